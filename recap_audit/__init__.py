@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 _NAMES = {
     "auditor": ["Auditor"],
     "graph.build": ["build_graph"],
-    "graph.parts": ["Recipe"],
+    "graph.components": ["Recipe"],
     "state.settings": ["Limits", "Price", "Settings"],
     "state.audit_state": ["AuditState"],
     "state.result": ["AuditResult"],
@@ -17,28 +17,28 @@ _NAMES = {
     "inputs.demo_files": ["DEMO_CORPUS", "DEMO_QRELS", "DEMO_QUERIES"],
     "retrievers.builtin": ["WordLlamaEmbeddings", "open_corpus", "open_index"],
     "retrievers.source": ["RetrieverSource"],
-    "analysis.comparing": ["compare"],
-    "analysis.checking": ["check"],
-    "analysis.comparison": ["Comparison"],
+    "gate.compare": ["compare"],
+    "gate.check": ["check"],
+    "gate.result": ["Comparison"],
     "analysis.scoring": ["score"],
     "analysis.exports": ["export"],
-    "analysis.rejudge": ["rejudge"],
+    "analysis.judge_eval.rejudge": ["rejudge"],
     "report.html": ["write_report"],
     "errors": ["Halted", "SetupError"],
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 
 if TYPE_CHECKING:
-    from recap_audit.analysis.checking import check
-    from recap_audit.analysis.comparing import compare
-    from recap_audit.analysis.comparison import Comparison
     from recap_audit.analysis.exports import export
-    from recap_audit.analysis.rejudge import rejudge
+    from recap_audit.analysis.judge_eval.rejudge import rejudge
     from recap_audit.analysis.scoring import score
     from recap_audit.auditor import Auditor
     from recap_audit.errors import Halted, SetupError
+    from recap_audit.gate.check import check
+    from recap_audit.gate.compare import compare
+    from recap_audit.gate.result import Comparison
     from recap_audit.graph.build import build_graph
-    from recap_audit.graph.parts import Recipe
+    from recap_audit.graph.components import Recipe
     from recap_audit.inputs.demo_files import DEMO_CORPUS, DEMO_QRELS, DEMO_QUERIES
     from recap_audit.inputs.queries import read_queries
     from recap_audit.report.html import write_report

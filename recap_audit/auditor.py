@@ -11,13 +11,13 @@ from langchain_core.runnables import RunnableConfig
 
 from recap_audit.errors import Halted, SetupError
 from recap_audit.graph.build import AuditGraph, compile_graph
-from recap_audit.graph.parts import Parts, Recipe
+from recap_audit.graph.components import Parts, Recipe
 from recap_audit.inputs.queries import as_queries, read_queries
 from recap_audit.report.html import write_report
 from recap_audit.report.progress import progress_display
 from recap_audit.retrievers.context import cleaned
-from recap_audit.runs.crew import Crew, Threads
 from recap_audit.runs.estimate import Estimates, estimate_both
+from recap_audit.runs.executors.threads import Crew, Threads
 from recap_audit.runs.run import Run
 from recap_audit.runs.runner import run_queries
 from recap_audit.state.records import Query
@@ -159,7 +159,7 @@ class Auditor:
                 "use Auditor.from_recipe(Recipe(source=RetrieverSource(retriever='module:name'), model=...))."
             )
         else:
-            from recap_audit.runs.cluster import Cluster
+            from recap_audit.runs.executors.dask import Cluster
 
             crew = Cluster(self._recipe, client, workers, store, progress)
         with progress_display() if progress else nullcontext(lambda _: None) as on_progress:

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from urllib.parse import quote
 
-from recap_audit.analysis.findings import Evidence, Findings, Gap
+from recap_audit.analysis.gaps import Evidence, Findings, Gap
 from recap_audit.errors import SetupError
-from recap_audit.runs.lines import replace_file
 from recap_audit.runs.run import DOCUMENTS, MANIFEST, RESULTS, Run, as_run
+from recap_audit.runs.storage.jsonl import replace_file
 from recap_audit.state.result import AuditResult
 
 # The engine is first so that a reader which keeps the byte-order mark spoils no column that it needs.

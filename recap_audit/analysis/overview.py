@@ -13,9 +13,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from recap_audit.analysis.blind_spots import BlindSpots
-from recap_audit.analysis.closing import Closing
-from recap_audit.analysis.recurring import Recurring, pattern_of
+from recap_audit.analysis.blind_spots import BlindSpots, Recurring, pattern_of
+from recap_audit.analysis.remedies import Closing
 from recap_audit.analysis.screening_loss import ScreeningLoss
 from recap_audit.analysis.statistics import Interval, bootstrap_mean, wilson
 from recap_audit.runs.run import RESULTS, Run

@@ -9,12 +9,12 @@ from recap_audit.bench.published import Published, read_published
 from recap_audit.engines.local.split import is_held_out
 from recap_audit.errors import SetupError
 from recap_audit.inputs.columns import quoted
+from recap_audit.inputs.formats.tables import read_rows
 from recap_audit.inputs.qrels import read_qrels
 from recap_audit.inputs.queries import read_queries
 from recap_audit.inputs.selection import digest
-from recap_audit.inputs.tables import read_rows
 from recap_audit.report.formats import counted
-from recap_audit.runs.lines import replace_file
+from recap_audit.runs.storage.jsonl import replace_file
 from recap_audit.state.records import Query
 
 DEFAULT_SAMPLE = 100

@@ -8,9 +8,9 @@ from typing import Any
 
 from recap_audit.errors import SetupError
 from recap_audit.inputs.columns import quoted
+from recap_audit.inputs.formats.tables import Row, read_rows
+from recap_audit.inputs.formats.values import BadValue, as_id, as_text
 from recap_audit.inputs.selection import derived_id
-from recap_audit.inputs.tables import Row, read_rows
-from recap_audit.inputs.values import BadValue, as_id, as_text
 from recap_audit.report.formats import counted
 from recap_audit.state.records import Passage, Query
 from recap_audit.text.sameness import content_hash, squash

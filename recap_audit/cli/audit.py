@@ -112,7 +112,7 @@ def audit(
     source = o.source_from(corpus, retriever, columns=pairs("--corpus-column", corpus_column), **index)
 
     from recap_audit.auditor import Auditor
-    from recap_audit.graph.parts import Recipe
+    from recap_audit.graph.components import Recipe
 
     names = {"model": model, "base_url": base_url, "step_models": pairs("--step-model", step_model), "reader": reader}
     auditor = Auditor.from_recipe(Recipe(source=source, settings=settings, limits=limits, **names))
@@ -142,6 +142,6 @@ def run_and_summarise(auditor: "Auditor", queries: "list[Query]", out: Path, **w
 
 
 def _prompt_text(path: Path) -> str:
-    from recap_audit.inputs.decoding import TextFile, existing_file
+    from recap_audit.inputs.formats.encodings import TextFile, existing_file
 
     return TextFile(existing_file(path)).read()

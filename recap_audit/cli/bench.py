@@ -68,8 +68,8 @@ def bench(
     ] = None,
 ) -> None:
     """Run the paper's experiments, and ours, on a labelled dataset. Run it again to resume."""
-    from recap_audit.bench.experiments import experiment_names
-    from recap_audit.bench.session import BenchOptions, Session
+    from recap_audit.bench.experiments.catalog import experiment_names
+    from recap_audit.bench.experiments.session import BenchOptions, Session
     from recap_audit.state.settings import Limits
 
     names = experiment_names(experiment or [])

@@ -35,8 +35,8 @@ def check(
 ) -> None:
     """Replay an audit's evidence against another retriever, with no model call. It can't credit unjudged documents."""
     gate.check_outputs(as_json, markdown, html)
-    from recap_audit.analysis import checking
-    from recap_audit.analysis.deciding import Rules
+    from recap_audit.gate import check as checking
+    from recap_audit.gate.decision import Rules
     from recap_audit.runs.run import Run
 
     # Before an index is built.

@@ -9,7 +9,7 @@ from recap_audit.cli.options import AsJson, flag
 from recap_audit.errors import SetupError
 
 if TYPE_CHECKING:
-    from recap_audit.analysis.comparison import Comparison
+    from recap_audit.gate.result import Comparison
 
 GATE = "Gate"
 
@@ -37,7 +37,7 @@ def compare(
 ) -> None:
     """Decide whether a retriever change lost evidence. Exit 0: passed; 1: regression; 3: inconclusive."""
     check_outputs(as_json, markdown, html)
-    from recap_audit.analysis import comparing
+    from recap_audit.gate import compare as comparing
 
     found = comparing.compare(
         base,

@@ -24,7 +24,7 @@ def demo(
         _copy((DEMO_CORPUS, DEMO_QUERIES, DEMO_QRELS), files)
         return
     from recap_audit.auditor import Auditor
-    from recap_audit.graph.parts import Recipe
+    from recap_audit.graph.components import Recipe
     from recap_audit.inputs.queries import read_queries
     from recap_audit.retrievers.source import RetrieverSource
 

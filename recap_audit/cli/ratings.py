@@ -21,8 +21,8 @@ def export(
     seed: Annotated[int, typer.Option(help="The seed of the sample and its order.", metavar="N")] = 0,
 ) -> None:
     """Write a shuffled sheet of query, answer and document, with nothing of the judge's view."""
-    from recap_audit.analysis.rating_sheets import RUBRIC
-    from recap_audit.analysis.ratings import export_ratings
+    from recap_audit.analysis.judge_eval.rating_sheets import RUBRIC
+    from recap_audit.analysis.judge_eval.ratings import export_ratings
 
     count = export_ratings(folder, out, sample, controls, seed)
     say(f"Wrote {count:,} items to {out}. Give each rater a copy, with this rubric:")
@@ -36,7 +36,7 @@ def read(
     as_json: AsJson = False,
 ) -> None:
     """Read the ratings back: the share of gaps that most raters find new, and how far the raters agree."""
-    from recap_audit.analysis.ratings import read_ratings
+    from recap_audit.analysis.judge_eval.ratings import read_ratings
     from recap_audit.report.formats import counted, percent, span
     from recap_audit.report.safe_text import safe_text
 

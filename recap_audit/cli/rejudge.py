@@ -10,7 +10,7 @@ from recap_audit.cli.report import RunFolder
 from recap_audit.errors import SetupError
 
 if TYPE_CHECKING:
-    from recap_audit.analysis.rejudge import Rejudged
+    from recap_audit.analysis.judge_eval.rejudge import Rejudged
 
 _SHARES = {
     "agreement": "Agreement, novel or not",
@@ -40,7 +40,7 @@ def rejudge(
     max_cost: o.MaxCost = None,
 ) -> None:
     """Judge a sample of a run again, with another model or batch size, and measure the agreement."""
-    from recap_audit.analysis import rejudge as check
+    from recap_audit.analysis.judge_eval import rejudge as check
     from recap_audit.engines.llm.models import load_model
     from recap_audit.runs.run import Run
     from recap_audit.state.settings import Limits

@@ -8,10 +8,11 @@ from langchain_core.runnables.graph import Graph
 from langgraph.graph import END, START, StateGraph
 from langgraph.graph.state import CompiledStateGraph
 
-from recap_audit.graph.parts import Parts
+from recap_audit.graph.components import Parts
 from recap_audit.graph.serde import knowing_our_types
 from recap_audit.graph.steps import as_node, settings_form, settings_now
 from recap_audit.nodes.dedup import dedup
+from recap_audit.nodes.deps import Tools
 from recap_audit.nodes.expand import expand
 from recap_audit.nodes.extract import extract
 from recap_audit.nodes.generate import generate
@@ -20,7 +21,6 @@ from recap_audit.nodes.judge import judge
 from recap_audit.nodes.ledger import ledger
 from recap_audit.nodes.reconcile import reconcile
 from recap_audit.nodes.terminate import terminate
-from recap_audit.nodes.tools import Tools
 from recap_audit.state import branches
 from recap_audit.state.audit_state import AuditInput, AuditOutput, AuditState
 from recap_audit.state.settings import Limits, Settings, Step

@@ -8,7 +8,7 @@ from langchain_core.runnables import Runnable, RunnableConfig
 from langgraph.runtime import get_runtime
 from pydantic import BaseModel, Field, create_model
 
-from recap_audit.nodes.tools import Tools, Update
+from recap_audit.nodes.deps import Tools, Update
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.settings import Settings
 from recap_audit.state.usage import Usage

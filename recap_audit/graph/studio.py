@@ -3,7 +3,7 @@
 import os
 
 from recap_audit.graph.build import AuditGraph, compile_graph
-from recap_audit.graph.parts import Recipe
+from recap_audit.graph.components import Recipe
 from recap_audit.inputs.demo_files import DEMO_CORPUS
 from recap_audit.retrievers.source import RetrieverSource
 

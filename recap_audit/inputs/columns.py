@@ -7,8 +7,8 @@ from functools import lru_cache
 from typing import Any
 
 from recap_audit.errors import SetupError
-from recap_audit.inputs.literals import unpack
-from recap_audit.inputs.values import writable
+from recap_audit.inputs.formats.literals import unpack
+from recap_audit.inputs.formats.values import writable
 
 MISSING: Any = object()
 

@@ -7,9 +7,11 @@ from typing import Any
 from recap_audit.errors import SetupError
 from recap_audit.inputs.chunks import DEFAULT_CHUNK_SIZE, MIN_CHUNK_SIZE, chunked
 from recap_audit.inputs.columns import MISSING, checked_mapping, fold, follow, header_names, listing, names, quoted
-from recap_audit.inputs.decoding import TextFile, existing_file
-from recap_audit.inputs.documents import SUFFIXES, read_document
-from recap_audit.inputs.logged_documents import (
+from recap_audit.inputs.formats.documents import SUFFIXES, read_document
+from recap_audit.inputs.formats.encodings import TextFile, existing_file
+from recap_audit.inputs.formats.tables import Row, read_rows
+from recap_audit.inputs.formats.values import BadValue, as_id, as_text, is_blank, writable
+from recap_audit.inputs.logs.documents import (
     ID_NAMES,
     PAGE_NAMES,
     SOURCE_NAMES,
@@ -18,8 +20,6 @@ from recap_audit.inputs.logged_documents import (
     metadata_in,
     page_number,
 )
-from recap_audit.inputs.tables import Row, read_rows
-from recap_audit.inputs.values import BadValue, as_id, as_text, is_blank, writable
 from recap_audit.state.records import Passage
 from recap_audit.text.sameness import with_id
 

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from recap_audit.errors import SetupError
 from recap_audit.inputs.columns import fold, names, quoted
-from recap_audit.inputs.decoding import TextFile, existing_file
-from recap_audit.inputs.grid import HEAD_ROWS, Line, filled
-from recap_audit.inputs.json_rows import is_json, json_rows
-from recap_audit.inputs.values import BadValue, as_id
-from recap_audit.inputs.workbooks import is_workbook, workbook_lines
+from recap_audit.inputs.formats.encodings import TextFile, existing_file
+from recap_audit.inputs.formats.grid import HEAD_ROWS, Line, filled
+from recap_audit.inputs.formats.json_rows import is_json, json_rows
+from recap_audit.inputs.formats.values import BadValue, as_id
+from recap_audit.inputs.formats.workbooks import is_workbook, workbook_lines
 
 _QUERY = names("query_id qid question_id topic topic_id query")
 _DOCUMENT = names("corpus_id doc_id document_id passage_id pid did docno doc document")

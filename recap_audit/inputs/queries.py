@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from recap_audit.errors import SetupError
-from recap_audit.inputs import traces
 from recap_audit.inputs.columns import checked_mapping, header_names, listing, quoted
-from recap_audit.inputs.log_rows import KNOWN, NAMES, LogRow
-from recap_audit.inputs.logged_documents import ids_are_positions
+from recap_audit.inputs.formats.tables import Row, read_rows
+from recap_audit.inputs.formats.values import as_data
+from recap_audit.inputs.logs import langsmith as traces
+from recap_audit.inputs.logs.documents import ids_are_positions
+from recap_audit.inputs.logs.rows import KNOWN, NAMES, LogRow
 from recap_audit.inputs.selection import Question, Selection, Serving, derived_id, digest
-from recap_audit.inputs.tables import Row, read_rows
-from recap_audit.inputs.values import as_data
 from recap_audit.state.records import Passage, Query
 
 _CITATION_MARK = re.compile(r"\[\d{1,4}\]")

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from recap_audit.errors import StepFailed
+from recap_audit.nodes.deps import Tools, Update, flawed
 from recap_audit.nodes.outcomes import MAX_LABEL_CHARS
-from recap_audit.nodes.tools import Tools, Update, flawed
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.records import NOVEL, Cluster, Overflow, Probe, Topic
 from recap_audit.state.topics import Proposal, TopicList, cluster_by_spelling

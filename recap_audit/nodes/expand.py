@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from recap_audit.errors import SetupError, StepFailed
-from recap_audit.nodes.tools import Tools, Update, flawed
+from recap_audit.nodes.deps import Tools, Update, flawed
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.branches import candidate_room
 from recap_audit.state.records import Candidate, Passage, Probe

@@ -1,8 +1,8 @@
 """The topics that the answer covers."""
 
 from recap_audit.errors import StepFailed
+from recap_audit.nodes.deps import Tools, Update, flawed
 from recap_audit.nodes.outcomes import MAX_LABEL_CHARS
-from recap_audit.nodes.tools import Tools, Update, flawed
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.topics import Proposal, TopicList
 from recap_audit.text.excerpts import shorten

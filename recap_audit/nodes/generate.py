@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from recap_audit.engines.protocol import Brief
 from recap_audit.errors import StepFailed
-from recap_audit.nodes.tools import Tools, Update, flawed
+from recap_audit.nodes.deps import Tools, Update, flawed
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.probing import plain
 from recap_audit.state.records import ANCHORED_ROLES, Probe

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 
 from recap_audit.errors import SetupError, StepFailed
+from recap_audit.nodes.deps import Tools, Update, flawed
 from recap_audit.nodes.logged import identify
-from recap_audit.nodes.tools import Tools, Update, flawed
 from recap_audit.retrievers.documents import to_passage
 from recap_audit.state.audit_state import AuditState, fresh_state
 from recap_audit.state.records import Case, Passage

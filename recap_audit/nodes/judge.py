@@ -2,9 +2,9 @@
 
 from recap_audit.engines.protocol import Brief
 from recap_audit.errors import StepFailed
+from recap_audit.nodes.deps import Tools, Update
 from recap_audit.nodes.ledger import grown
 from recap_audit.nodes.outcomes import all_unjudged, corrections, one_for_each
-from recap_audit.nodes.tools import Tools, Update
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.records import Candidate, Screened, Unjudged, Verdict
 from recap_audit.state.topics import TopicList

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from recap_audit.errors import StepFailed
-from recap_audit.nodes.tools import Tools
+from recap_audit.nodes.deps import Tools
 from recap_audit.state.records import Case, Passage
 from recap_audit.text.sameness import Served, content_marks, with_id
 from recap_audit.text.tokens import terms

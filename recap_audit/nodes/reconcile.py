@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from recap_audit.errors import StepFailed
+from recap_audit.nodes.deps import Tools, Update, flawed
 from recap_audit.nodes.outcomes import all_unjudged, corrections, one_for_each
-from recap_audit.nodes.tools import Tools, Update, flawed
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.records import NOVEL, Unjudged, Verdict
 from recap_audit.state.topics import TopicList, cluster_by_spelling

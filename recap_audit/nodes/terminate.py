@@ -1,7 +1,7 @@
 """Records why the loop stopped, and computes the result."""
 
 from recap_audit.errors import StepFailed
-from recap_audit.nodes.tools import Tools, Update
+from recap_audit.nodes.deps import Tools, Update
 from recap_audit.state import branches
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.notes import within_budget

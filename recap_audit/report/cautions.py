@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
+from recap_audit.analysis.blind_spots import Recurring
 from recap_audit.analysis.overview import Overview
-from recap_audit.analysis.recurring import Recurring
 from recap_audit.report.formats import counted
 from recap_audit.report.wording import screening_estimate
 from recap_audit.text.excerpts import shorten

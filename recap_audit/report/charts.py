@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, get_args
 
-from recap_audit.analysis.closing import KS
 from recap_audit.analysis.overview import Overview
+from recap_audit.analysis.remedies import KS
 from recap_audit.report import wording
 from recap_audit.report.formats import counted, dollars, percent
 from recap_audit.state.records import Role

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from recap_audit.report import formats
-from recap_audit.runs.lines import replace_file
+from recap_audit.runs.storage.jsonl import replace_file
 
 if TYPE_CHECKING:
     from jinja2 import Environment

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from recap_audit.analysis.findings import Findings
+from recap_audit.analysis.gaps import Findings
 from recap_audit.analysis.overview import fruitful_probes, is_blind
 from recap_audit.runs.run import Run
 from recap_audit.state.records import Topic

@@ -5,9 +5,9 @@ import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
-from recap_audit.analysis.closing import KS
-from recap_audit.analysis.findings import Findings
+from recap_audit.analysis.gaps import Findings
 from recap_audit.analysis.overview import Overview
+from recap_audit.analysis.remedies import KS
 from recap_audit.report import wording
 from recap_audit.report.cautions import cautions
 from recap_audit.report.formats import UNKNOWN, counted, dollars, number, percent, span

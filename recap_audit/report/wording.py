@@ -1,7 +1,7 @@
 """What the terminal and the page both say of a run."""
 
-from recap_audit.analysis.closing import Closing, Remedy
 from recap_audit.analysis.overview import Overview
+from recap_audit.analysis.remedies import Closing, Remedy
 from recap_audit.analysis.screening_loss import ScreeningLoss
 from recap_audit.report.formats import UNKNOWN, counted, percent, span
 from recap_audit.state.records import Passage

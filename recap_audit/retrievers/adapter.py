@@ -12,14 +12,14 @@ from langchain_core.runnables.retry import RunnableRetry
 from langchain_core.vectorstores import VectorStore
 
 from recap_audit.errors import SetupError, StepFailed
-from recap_audit.retrievers.calls import Caller
 from recap_audit.retrievers.context import Context, cleaned, conditions, contradicts, fields
 from recap_audit.retrievers.documents import items_of, metadata_of, to_passage
 from recap_audit.retrievers.fingerprints import fingerprint_of
 from recap_audit.retrievers.functions import Signature
-from recap_audit.retrievers.lookup import find_by_id
-from recap_audit.retrievers.parts import function_of, is_a, needs_async, takes_nothing, walk
-from recap_audit.retrievers.tuning import Ask, tuned
+from recap_audit.retrievers.langchain.introspection import function_of, is_a, needs_async, takes_nothing, walk
+from recap_audit.retrievers.langchain.lookup import find_by_id
+from recap_audit.retrievers.langchain.overrides import Ask, tuned
+from recap_audit.retrievers.retries import Caller
 from recap_audit.state.records import Passage
 from recap_audit.state.settings import Limits
 from recap_audit.text.sameness import with_id

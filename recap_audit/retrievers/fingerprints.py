@@ -15,7 +15,7 @@ from langchain_core.runnables import Runnable
 from langchain_core.vectorstores import VectorStore
 from pydantic import BaseModel
 
-from recap_audit.retrievers.parts import (
+from recap_audit.retrievers.langchain.introspection import (
     DEPTH_NAMES,
     children,
     fields_of,

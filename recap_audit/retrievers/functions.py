@@ -9,7 +9,7 @@ from langchain_core.runnables import Runnable, RunnableConfig, RunnableLambda
 from langchain_core.runnables.config import merge_configs
 
 from recap_audit.retrievers.context import Context, merged, refusal
-from recap_audit.retrievers.parts import DEPTH_NAMES, is_async, parameters, plain
+from recap_audit.retrievers.langchain.introspection import DEPTH_NAMES, is_async, parameters, plain
 from recap_audit.threads import wait_for
 
 USUAL_K = 10  # for a function that needs a k and has no default

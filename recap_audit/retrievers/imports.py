@@ -11,7 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from recap_audit.errors import SetupError
-from recap_audit.retrievers.parts import parameters
+from recap_audit.retrievers.langchain.introspection import parameters
 from recap_audit.text.secrets import describe
 from recap_audit.threads import wait_for
 

@@ -14,7 +14,7 @@ from recap_audit.engines.llm.screening import MIN_KEPT
 from recap_audit.engines.local.engine import LocalEngine
 from recap_audit.engines.protocol import Brief
 from recap_audit.errors import SetupError, StepFailed
-from recap_audit.graph.parts import Parts
+from recap_audit.graph.components import Parts
 from recap_audit.retrievers.documents import to_passage
 from recap_audit.state.records import Case, Passage, Probe, Query, Record, Topic
 from recap_audit.state.settings import Profile, Settings, Step

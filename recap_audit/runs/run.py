@@ -10,8 +10,8 @@ from pydantic import ValidationError
 from pydantic_core import from_json
 
 from recap_audit.errors import SetupError
-from recap_audit.runs.lines import read_lines
-from recap_audit.runs.manifest import FORMAT_VERSION, Manifest, Summary
+from recap_audit.runs.storage.jsonl import read_lines
+from recap_audit.runs.storage.manifest import FORMAT_VERSION, Manifest, Summary
 from recap_audit.state.records import Passage
 from recap_audit.state.result import AuditResult
 from recap_audit.state.tables import data_frame, html_table

@@ -9,16 +9,16 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from recap_audit.engines.llm.prices import Tariff
+from recap_audit.engines.llm.pricing import Tariff
 from recap_audit.errors import Halted, SetupError
-from recap_audit.runs.crew import Crew, Identity, distinct_contexts
-from recap_audit.runs.databases import check_address, is_storage_error
-from recap_audit.runs.folder import Folder, Stored, resumed
+from recap_audit.runs.executors.threads import Crew, Identity, distinct_contexts
 from recap_audit.runs.interpreter import tuned_interpreter
-from recap_audit.runs.manifest import Summary
 from recap_audit.runs.run import Run
 from recap_audit.runs.signals import caught_signals
-from recap_audit.runs.store import Store, check_store, connect, has_paid
+from recap_audit.runs.storage.databases import check_address, is_storage_error
+from recap_audit.runs.storage.folder import Folder, Stored, resumed
+from recap_audit.runs.storage.manifest import Summary
+from recap_audit.runs.storage.store import Store, check_store, connect, has_paid
 from recap_audit.runs.worker import Finished, input_hash
 from recap_audit.state.records import Query
 from recap_audit.text.secrets import describe

@@ -9,14 +9,14 @@ from typing import Any
 from langchain_core.runnables import RunnableConfig
 
 from recap_audit.engines.llm.gateway import Desk
-from recap_audit.engines.llm.limiter import Slots
+from recap_audit.engines.llm.rate_limiter import Slots
 from recap_audit.errors import Halted, SetupError
 from recap_audit.graph.build import compile_graph
-from recap_audit.graph.parts import Parts
+from recap_audit.graph.components import Parts
 from recap_audit.graph.steps import UNSAVED
-from recap_audit.nodes.tools import AnswerWriter
-from recap_audit.runs.databases import is_storage_error
-from recap_audit.runs.journal import SqlJournal
+from recap_audit.nodes.deps import AnswerWriter
+from recap_audit.runs.storage.databases import is_storage_error
+from recap_audit.runs.storage.journal import SqlJournal
 from recap_audit.state.records import Candidate, Passage, Query
 from recap_audit.state.result import AuditResult
 from recap_audit.state.usage import Spend

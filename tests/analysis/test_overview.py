@@ -3,9 +3,9 @@ import random
 import pytest
 
 from recap_audit.analysis import overview as overview_module
-from recap_audit.analysis.closing import Reach
+from recap_audit.analysis.blind_spots import Recurring
 from recap_audit.analysis.overview import Overview
-from recap_audit.analysis.recurring import Recurring
+from recap_audit.analysis.remedies import Reach
 from recap_audit.analysis.screening_loss import ScreeningLoss
 from recap_audit.state.records import Passage, Screened, Topic, Verdict
 from tests.support.made_up_runs import audited, failed, off_topic, write_run

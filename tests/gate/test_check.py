@@ -3,8 +3,8 @@ import re
 import pytest
 from langchain_core.documents import Document
 
-from recap_audit.analysis.checking import check
 from recap_audit.errors import SetupError
+from recap_audit.gate.check import check
 from recap_audit.state.records import Passage
 from tests.support.gate_runs import fact, failure, holding, result
 

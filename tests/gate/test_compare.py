@@ -2,9 +2,9 @@ import random
 
 import pytest
 
-from recap_audit.analysis.comparing import compare
-from recap_audit.analysis.deciding import Rules, decide, detectable_drop
 from recap_audit.errors import SetupError
+from recap_audit.gate.compare import compare
+from recap_audit.gate.decision import Rules, decide, detectable_drop
 from recap_audit.state.records import Passage, Unjudged
 from tests.support.gate_runs import fact, failure, holding, result
 

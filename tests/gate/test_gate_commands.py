@@ -3,9 +3,9 @@ import json
 import pytest
 from typer.testing import CliRunner
 
-from recap_audit.analysis.comparing import compare
-from recap_audit.analysis.comparison import Comparison
 from recap_audit.cli.main import app
+from recap_audit.gate.compare import compare
+from recap_audit.gate.result import Comparison
 from recap_audit.state.records import Passage
 from tests.support.gate_runs import holding, result
 

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from recap_audit.analysis.comparing import compare
-from recap_audit.analysis.matching import Text, held
+from recap_audit.gate.compare import compare
+from recap_audit.gate.matching import Text, held
 from recap_audit.state.records import Passage
 from tests.support.gate_runs import fact, result
 

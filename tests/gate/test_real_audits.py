@@ -7,11 +7,11 @@ import pytest
 from typer.testing import CliRunner
 
 from recap_audit import Auditor, Halted, Settings, open_index
-from recap_audit.analysis.checking import check
-from recap_audit.analysis.comparing import compare
-from recap_audit.bench import gate
-from recap_audit.bench.gate_systems import System
+from recap_audit.bench.experiments import gate
+from recap_audit.bench.experiments.gate_systems import System
 from recap_audit.cli.main import app
+from recap_audit.gate.check import check
+from recap_audit.gate.compare import compare
 from recap_audit.inputs.corpus import read_corpus
 from recap_audit.inputs.demo_files import DEMO_CORPUS, DEMO_QRELS, DEMO_QUERIES
 

@@ -5,8 +5,8 @@ import pytest
 from pypdf.generic import DecodedStreamObject, DictionaryObject, NameObject
 
 from recap_audit.errors import SetupError
-from recap_audit.inputs import documents
 from recap_audit.inputs.corpus import corpus_files, read_corpus
+from recap_audit.inputs.formats import documents
 from recap_audit.state.records import Passage
 
 LONG = " ".join(f"Sentence number {number} is about the ferry." for number in range(100))

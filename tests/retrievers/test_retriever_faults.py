@@ -51,7 +51,7 @@ def test_a_final_failure_is_tried_again_on_resume(error, tries):
 
 def test_waits_double_and_honour_retry_after(monkeypatch):
     waits = []
-    monkeypatch.setattr("recap_audit.retrievers.calls.sleep", waits.append)
+    monkeypatch.setattr("recap_audit.retrievers.retries.sleep", waits.append)
     RetrieverAdapter(failing(ConnectionError(), 2)[0], limits=Limits(backoff=1)).search("q", 1)
     RetrieverAdapter(failing(http_error(429, **{"retry-after": "7"}), 1)[0]).search("q", 1)
     assert [int(wait) for wait in waits] == [1, 2, 7]

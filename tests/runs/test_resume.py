@@ -9,8 +9,8 @@ import pytest
 from langchain_core.documents import Document
 
 from recap_audit import Auditor, Halted, Limits, Run, Settings, SetupError
-from recap_audit.bench.server import completion
-from recap_audit.runs import folder
+from recap_audit.bench.mock_llm.server import completion
+from recap_audit.runs.storage import folder
 from tests.support import library
 from tests.support.scripted_model import error
 

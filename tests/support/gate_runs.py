@@ -2,8 +2,8 @@
 
 import json
 
-from recap_audit.runs.manifest import Fingerprints, Manifest, Summary
 from recap_audit.runs.run import DOCUMENTS, MANIFEST, RESULTS, Run
+from recap_audit.runs.storage.manifest import Fingerprints, Manifest, Summary
 from recap_audit.state.records import Passage, Topic, Verdict
 from recap_audit.state.result import AuditResult
 from recap_audit.state.settings import Settings

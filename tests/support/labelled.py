@@ -2,7 +2,7 @@
 
 import shutil
 
-from recap_audit.bench.session import BenchOptions, Session
+from recap_audit.bench.experiments.session import BenchOptions, Session
 from recap_audit.inputs.demo_files import DEMO_CORPUS, DEMO_QRELS, DEMO_QUERIES
 
 

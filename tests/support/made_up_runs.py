@@ -1,7 +1,7 @@
 """Run folders written from scratch, for tests of what reads them."""
 
-from recap_audit.runs.manifest import Manifest, Summary
 from recap_audit.runs.run import DOCUMENTS, MANIFEST, RESULTS, Run
+from recap_audit.runs.storage.manifest import Manifest, Summary
 from recap_audit.state.records import Passage, Probe, Topic, Verdict
 from recap_audit.state.result import AuditResult
 from recap_audit.state.settings import Settings

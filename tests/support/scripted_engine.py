@@ -4,7 +4,7 @@ from langchain_core.documents import Document
 
 from recap_audit import Settings
 from recap_audit.graph.build import compile_graph
-from recap_audit.nodes.tools import Tools
+from recap_audit.nodes.deps import Tools
 from recap_audit.retrievers.adapter import RetrieverAdapter
 from recap_audit.state.records import Probe, Verdict
 

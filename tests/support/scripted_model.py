@@ -10,7 +10,7 @@ import zlib
 
 from langchain_openai import ChatOpenAI
 
-from recap_audit.bench.server import ChatServer, Response, completion
+from recap_audit.bench.mock_llm.server import ChatServer, Response, completion
 
 
 def error(status, message="went wrong", code=None, headers=None, **fields):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from recap_audit.engines.llm.faults import BAD_REPLY, LASTING, Fault
+from recap_audit.engines.llm.errors import BAD_REPLY, LASTING, Fault
 from recap_audit.state.records import Outcome, Passage, Unjudged, Verdict
 from recap_audit.text.excerpts import excerpt
 from recap_audit.text.tokens import estimate_tokens

@@ -12,12 +12,12 @@ from langchain_core.runnables.base import RunnableBindingBase
 from langchain_core.runnables.config import merge_configs
 from pydantic import BaseModel
 
-from recap_audit.engines.llm.faults import Fault, classify
+from recap_audit.engines.llm.errors import Fault, classify
 from recap_audit.engines.llm.models import model_fingerprint, model_name
-from recap_audit.engines.llm.prices import Tariff
-from recap_audit.engines.llm.reading import Tokens, read_reply, tokens_of, was_thinking
+from recap_audit.engines.llm.output_limit import LIMIT_FIELDS, ReplyRoom
+from recap_audit.engines.llm.parsing import Tokens, read_reply, tokens_of, was_thinking
+from recap_audit.engines.llm.pricing import Tariff
 from recap_audit.engines.llm.requests import Request
-from recap_audit.engines.llm.room import LIMIT_FIELDS, ReplyRoom
 from recap_audit.errors import SetupError
 from recap_audit.prompts.replies import strict_schema
 from recap_audit.prompts.template import Messages

@@ -10,7 +10,7 @@ from typing import Any
 from recap_audit.engines.llm import requests
 from recap_audit.engines.llm.batches import Item, in_batches, settle
 from recap_audit.engines.llm.client import ModelClient
-from recap_audit.engines.llm.faults import Fault
+from recap_audit.engines.llm.errors import Fault
 from recap_audit.engines.llm.gateway import Desk, Gateway
 from recap_audit.engines.llm.requests import Request
 from recap_audit.engines.llm.screening import screen

@@ -12,12 +12,12 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from recap_audit.engines.llm.breaker import Breaker
+from recap_audit.engines.llm.budget import Journal, Purse
+from recap_audit.engines.llm.circuit_breaker import Breaker
 from recap_audit.engines.llm.client import Attempt, ModelClient
-from recap_audit.engines.llm.faults import BAD_REPLY, LASTING, PASSING, Fault
-from recap_audit.engines.llm.journal import Journal, Purse
-from recap_audit.engines.llm.limiter import Limiter, Slots
-from recap_audit.engines.llm.reading import Tokens
+from recap_audit.engines.llm.errors import BAD_REPLY, LASTING, PASSING, Fault
+from recap_audit.engines.llm.parsing import Tokens
+from recap_audit.engines.llm.rate_limiter import Limiter, Slots
 from recap_audit.engines.llm.requests import Request
 from recap_audit.engines.protocol import Brief
 from recap_audit.errors import Halted, SetupError

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from statistics import fmean, median
 
+from recap_audit.engines.local.documents import Reading
 from recap_audit.engines.local.focus import LONG_DOCUMENT_TERMS, MANY_TERMS
 from recap_audit.engines.local.question import Question
-from recap_audit.engines.local.reading import Reading
 
 _FEW_NAMES = 0.065  # of all words; abstracts have 0.01, news 0.08 and an encyclopedia 0.17
 

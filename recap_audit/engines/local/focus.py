@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from recap_audit.engines.local.documents import Reading, read
 from recap_audit.engines.local.question import Question
-from recap_audit.engines.local.reading import Reading, read
 from recap_audit.state.records import Passage
 from recap_audit.text.lexicon import content_words
 

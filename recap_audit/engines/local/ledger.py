@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recap_audit.engines.local.leads import best_leads
+from recap_audit.engines.local.bridge_phrases import best_leads
 from recap_audit.engines.local.network import Weights
 from recap_audit.engines.local.question import parse
 from recap_audit.engines.local.scoring import match

@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from recap_audit.engines.local.leads import Lead
+from recap_audit.engines.local.bridge_phrases import Lead
 from recap_audit.engines.local.matching import Matches
 from recap_audit.engines.local.network import Features, Floats, logit
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from recap_audit.engines.local.documents import Reading
 from recap_audit.engines.local.network import Features, Floats
 from recap_audit.engines.local.question import Question
-from recap_audit.engines.local.reading import Reading
 from recap_audit.text.embeddings import model
 
 RIVALS = 10  # a document is measured against this many others

@@ -1,6 +1,6 @@
 """A round's probes: the best offers that have not been asked yet."""
 
-from recap_audit.engines.local.offers import Offer, Offers
+from recap_audit.engines.local.probe_candidates import Offer, Offers
 from recap_audit.engines.local.question import parse
 from recap_audit.engines.protocol import Brief
 from recap_audit.state.probing import plain

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from recap_audit.engines.local.reading import as_line
+from recap_audit.engines.local.documents import as_line
 from recap_audit.text.lexicon import Word, content_words, look_up, meaning, meanings
 from recap_audit.text.phrases import FUNCTION_WORDS, Phrase, has_capitals, phrases
 from recap_audit.text.tokens import CJK, STOP_WORDS, words

@@ -8,9 +8,9 @@ share, such as the owner's own, is less likely to.
 import numpy as np
 
 from recap_audit.engines.local.breadth import is_spelled_out
-from recap_audit.engines.local.leads import best_leads
+from recap_audit.engines.local.bridge_phrases import best_leads
+from recap_audit.engines.local.evidence_scores import Weighing
 from recap_audit.engines.local.network import Floats, Weights
-from recap_audit.engines.local.weighing import Weighing
 
 _NAME_SHARES = (0.10, 0.125)  # the correction is whole up to the first, and gone from the second
 _RARE_ODDS = 7.0

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from recap_audit.engines.local.evidence_scores import Weighing, weigh
 from recap_audit.engines.local.focus import read_for
 from recap_audit.engines.local.matching import Matches
 from recap_audit.engines.local.network import Features, Floats, Weights
 from recap_audit.engines.local.question import parse
 from recap_audit.engines.local.rare_names import corrected
-from recap_audit.engines.local.weighing import Weighing, weigh
 from recap_audit.engines.protocol import Brief
 from recap_audit.state.records import Candidate, Passage
 

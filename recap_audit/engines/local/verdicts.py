@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from recap_audit.engines.local.breadth import is_broad
+from recap_audit.engines.local.bridge_phrases import best_leads
 from recap_audit.engines.local.claims import claim, conflict, repeats
-from recap_audit.engines.local.leads import best_leads
 from recap_audit.engines.local.network import Weights
 from recap_audit.engines.local.scoring import Scores
 from recap_audit.engines.local.wording import key_sentence, label_for

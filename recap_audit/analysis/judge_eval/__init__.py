@@ -1,0 +1,1 @@
+"""Checking the judge: re-judging, people's ratings, and agreement."""

@@ -1,0 +1,200 @@
+"""Judge a sample of a run's candidates again, with another model or batch size, and measure the agreement."""
+
+import shutil
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from filelock import FileLock, Timeout
+
+from recap_audit.analysis.judge_eval.agreement import cohen_kappa, pairwise_agreement
+from recap_audit.analysis.judge_eval.rounds import Round, sample_rounds
+from recap_audit.analysis.statistics import Interval, bootstrap_ratio, wilson
+from recap_audit.engines.llm.engine import LlmEngine
+from recap_audit.engines.llm.gateway import Desk
+from recap_audit.engines.llm.models import model_fingerprint
+from recap_audit.engines.local.engine import LocalEngine
+from recap_audit.engines.protocol import Brief
+from recap_audit.errors import Halted, SetupError
+from recap_audit.inputs.selection import digest
+from recap_audit.prompts.catalog import check_overrides
+from recap_audit.runs.run import Run, as_run
+from recap_audit.runs.storage.databases import Sqlite
+from recap_audit.runs.storage.journal import TABLES, SqlJournal
+from recap_audit.state.records import NOVEL, Outcome, Record, Unjudged, Verdict
+from recap_audit.state.settings import Limits
+from recap_audit.state.usage import Usage
+from recap_audit.threads import Stop, map_in_pool
+
+Repeats = list[list[Sequence[Outcome]]]  # for each round, the outcomes of each repeat
+
+
+class Rejudged(Record):
+    """Shares are of documents, and their intervals resample queries. Novel is NEW_TOPIC or SUB_TOPIC."""
+
+    run_engine: str
+    run_batch_tokens: int
+    engine: str
+    batch_tokens: int
+    repeats: int
+    queries: int
+    documents: int  # those that got a verdict again; every figure is about these
+    novel: int  # of them, by the run's verdict
+    unjudged: dict[str, int]  # the sample's other documents, by reason
+    agreement: Interval | None  # on novel or not, between the run and the majority of the repeats
+    kappa: float | None  # Cohen's, on the same
+    verdict_agreement: Interval | None  # on all five verdicts
+    self_agreement: Interval | None  # on novel or not, between the repeats
+    novel_confirmed: Interval | None
+    others_now_novel: Interval | None
+    usage: Usage
+    notes: list[str]
+
+
+class _Document(NamedTuple):
+    query_id: str
+    original: str
+    votes: list[str]
+
+    @property
+    def was_novel(self) -> bool:
+        return self.original in NOVEL
+
+    @property
+    def is_novel(self) -> bool:
+        """By the majority. A tie goes to the first repeat, which favours neither side."""
+        return Counter(vote in NOVEL for vote in self.votes).most_common(1)[0][0]
+
+
+def rejudge(
+    run: Run | str | Path,
+    llm: Any = None,
+    *,
+    sample: int = 500,
+    repeats: int = 3,
+    seed: int = 0,
+    batch_tokens: int | None = None,
+    excerpt_tokens: int | None = None,
+    limits: Limits | None = None,
+) -> Rejudged:
+    """Without `llm`, the local engine judges. Sizes left out are the run's own, and nothing is screened.
+
+    Raises Halted at the cap on cost; the same call then carries on, and pays for nothing twice.
+    """
+    run, limits = as_run(run), limits or Limits()
+    if sample < 1 or repeats < 1:
+        raise SetupError("The sample and the number of repeats must each be 1 or more.")
+    sizes = {"batch_tokens": batch_tokens, "excerpt_tokens": excerpt_tokens}
+    sizes = {name: size for name, size in sizes.items() if size is not None}
+    if sizes and llm is None:
+        raise SetupError("Batch and excerpt sizes mean nothing to the local engine. Give --model.")
+    settings = run.manifest.settings.changed(screen_keep=1.0, **sizes)
+    check_overrides(settings)
+    rounds = sample_rounds(run, settings, sample, seed)
+    if not rounds:
+        raise SetupError(f"{run.path} has no verdict to judge again. Finish the audit, or see why its queries failed.")
+    notes: list[str] = []
+    if llm is None:
+        name, usage = LocalEngine.name, Usage()
+        outcomes: Repeats = [[_judge_locally(one) for _ in range(repeats)] for one in rounds]
+    else:
+        folder = run.path / f"rejudge-{digest(model_fingerprint(llm), sizes, sample, seed)}"
+        name, usage, outcomes = _judge_by_model(llm, rounds, repeats, limits, folder, notes.append)
+    documents, unjudged = _votes(rounds, outcomes)
+    return Rejudged(
+        run_engine=run.manifest.engine,
+        run_batch_tokens=run.manifest.settings.batch_tokens,
+        engine=name,
+        batch_tokens=settings.batch_tokens,
+        repeats=repeats,
+        unjudged=unjudged,
+        usage=usage,
+        notes=sorted(set(notes)),
+        **_figures(documents),
+    )
+
+
+def _judge_locally(one: Round) -> Sequence[Outcome]:
+    """The local engine weighs a round's candidates against each other and against its reading of D0."""
+    engine, brief = LocalEngine(), replace(one.brief, memory={})
+    engine.reconcile(brief)
+    return engine.judge(brief, one.candidates)
+
+
+def _judge_by_model(
+    llm: Any, rounds: Sequence[Round], repeats: int, limits: Limits, folder: Path, note: Callable[[str], None]
+) -> tuple[str, Usage, Repeats]:
+    stop = Stop()
+    with _journal(folder) as journal, ThreadPoolExecutor(limits.concurrency) as pool:
+        engine = LlmEngine(llm, None, limits, Desk(journal, None, stop, note))
+        journal.price_unpriced(lambda _, *tokens: engine.tariffs["judge"].cost(*tokens))
+        jobs = [(_as_repeat(one.brief, number), one.chosen) for one in rounds for number in range(repeats)]
+        try:
+            judged: list[Sequence[Outcome]] = map_in_pool(pool, lambda job: engine.judge(*job), jobs)
+        finally:
+            stop.set(Halted("It was interrupted."))
+        return engine.name, journal.usage(), [judged[at : at + repeats] for at in range(0, len(judged), repeats)]
+
+
+@contextmanager
+def _journal(folder: Path) -> Iterator[SqlJournal]:
+    """Paid replies wait here until the check has finished. Then they go, so that the next check makes fresh calls."""
+    folder.mkdir(exist_ok=True)
+    try:
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise SetupError(f"The same check is already running, in {folder}. Wait for it.") from None
+    with lock, closing(Sqlite(folder)) as database:
+        database.set_up(TABLES)
+        journal = SqlJournal(database, "rejudge")
+        journal.begin(uuid.uuid4().hex)
+        yield journal
+    shutil.rmtree(folder)
+
+
+def _as_repeat(brief: Brief, number: int) -> Brief:
+    """The journal files replies by query id, so no repeat is served another's."""
+    case = brief.case.model_copy(update={"query_id": f"{number} {brief.case.query_id}"})
+    return replace(brief, case=case, memory={}, spent=[])
+
+
+def _votes(rounds: Sequence[Round], outcomes: Repeats) -> tuple[list[_Document], dict[str, int]]:
+    documents, unjudged = [], Counter[str]()
+    for one, repeats in zip(rounds, outcomes, strict=True):
+        for doc_id, original in one.sample.items():
+            own = [outcome for repeat in repeats for outcome in repeat if outcome.doc_id == doc_id]
+            if votes := [str(outcome.verdict) for outcome in own if isinstance(outcome, Verdict)]:
+                documents.append(_Document(one.brief.case.query_id, original.verdict, votes))
+            else:
+                unjudged[next((entry.reason for entry in own if isinstance(entry, Unjudged)), "no verdict")] += 1
+    return documents, dict(unjudged)
+
+
+def _figures(documents: Sequence[_Document]) -> dict[str, Any]:
+    repeated = [one for one in documents if len(one.votes) > 1]
+    return {
+        "queries": len({one.query_id for one in documents}),
+        "documents": len(documents),
+        "novel": sum(one.was_novel for one in documents),
+        "agreement": _share(documents, lambda one: one.is_novel == one.was_novel),
+        "kappa": cohen_kappa([one.was_novel for one in documents], [one.is_novel for one in documents]),
+        "verdict_agreement": _share(documents, lambda one: Counter(one.votes).most_common(1)[0][0] == one.original),
+        "self_agreement": _share(repeated, lambda one: pairwise_agreement([vote in NOVEL for vote in one.votes])),
+        "novel_confirmed": _share((one for one in documents if one.was_novel), lambda one: one.is_novel),
+        "others_now_novel": _share((one for one in documents if not one.was_novel), lambda one: one.is_novel),
+    }
+
+
+def _share(documents: Iterable[_Document], measure: Callable[[_Document], float]) -> Interval | None:
+    by_query: dict[str, list[float]] = {}
+    for one in documents:
+        by_query.setdefault(one.query_id, []).append(measure(one))
+    share = bootstrap_ratio([sum(own) for own in by_query.values()], [len(own) for own in by_query.values()])
+    if share and share.mean in (0, 1):  # every resample is the same then, however few the queries
+        return wilson(int(share.mean) * len(by_query), len(by_query))
+    return share

@@ -1,0 +1,1 @@
+"""Experiments on labelled data: `recap bench`."""

@@ -1,0 +1,1 @@
+"""The release gate: whether a change to the retriever loses evidence."""

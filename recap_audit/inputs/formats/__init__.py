@@ -1,0 +1,1 @@
+"""File formats: encodings, delimited text, JSON, workbooks and documents."""

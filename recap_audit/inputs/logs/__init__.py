@@ -1,0 +1,1 @@
+"""Applications' logs and other tools' exports."""

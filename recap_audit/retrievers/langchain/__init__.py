@@ -1,0 +1,1 @@
+"""Depth and filters on LangChain's own classes."""

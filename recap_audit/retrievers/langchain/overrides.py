@@ -1,0 +1,222 @@
+"""A copy of the user's retriever that searches at a given depth and within a context. The original never changes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from langchain_core.retrievers import BaseRetriever
+from langchain_core.runnables import Runnable, RunnableConfig, RunnableSequence
+from langchain_core.runnables.base import RunnableBindingBase
+from langchain_core.runnables.config import merge_configs
+from langchain_core.runnables.configurable import DynamicRunnable
+from langchain_core.vectorstores import VectorStore
+from pydantic import BaseModel
+
+from recap_audit.errors import SetupError
+from recap_audit.retrievers.context import Context, conditions, fields, merged, predicate, refusal
+from recap_audit.retrievers.functions import Signature, as_runnable
+from recap_audit.retrievers.langchain.chain_inputs import keys_read
+from recap_audit.retrievers.langchain.introspection import (
+    DEPTH_NAMES,
+    fields_of,
+    function_of,
+    is_a,
+    is_data,
+    retrieves,
+    stored_documents,
+)
+from recap_audit.retrievers.langchain.vector_stores import StoreView, metadata_part, scoped
+from recap_audit.retrievers.langchain.wrappers import RestrictedScorer, WithKeywords, interleaved
+
+_INNER_RETRIEVERS = ("retriever", "retrievers", "base_retriever", "runnable", "fallbacks")
+
+
+@dataclass(frozen=True)
+class Ask:
+    depth: int | None
+    context: Context
+    config: RunnableConfig | None = None
+    check_fields: bool = False  # also look whether any document has the fields that the context names
+    in_input: frozenset[str] = frozenset()  # keys of the context that a reader also gets in its input
+    notes: list[str] = field(default_factory=list)  # where the depth could not be set
+
+    def without(self, keys: Iterable[str]) -> "Ask":
+        taken = set(keys)
+        return replace(self, context={key: value for key, value in self.context.items() if key not in taken})
+
+
+def tuned(node: Any, ask: Ask) -> Runnable:
+    """Raises SetupError if any part that retrieves can't take the context."""
+    if isinstance(node, DynamicRunnable):
+        return _configurable(node, ask)
+    if isinstance(node, RunnableBindingBase):
+        return _binding(node, ask)
+    if isinstance(node, RunnableSequence):
+        return _sequence(node, ask)
+    if isinstance(node, BaseModel) and isinstance(node, Runnable):
+        return _model(node, ask)
+    if function := function_of(node):
+        signature = Signature(function)
+        ask = ask.without(ask.in_input.intersection(keys_read(function))) if ask.in_input else ask
+        if not signature.depth_name:
+            ask.notes.append(f"{signature.name} has no parameter k")
+        if isinstance(node, Runnable) and not (ask.context or signature.depth_name):
+            return node
+        return as_runnable(function, ask.depth, ask.context, getattr(node, "name", None))
+    return _by_keywords(node, _signature(node), ask, sized=False)
+
+
+def _configurable(node: DynamicRunnable, ask: Ask) -> Runnable:
+    taken = {spec.id for spec in node.config_specs} & ask.context.keys() - {"filter"}
+    config = merge_configs(ask.config, {"configurable": {key: ask.context[key] for key in taken}})
+    try:
+        chosen, config = node.prepare(config)
+    except (ValueError, KeyError) as error:
+        raise SetupError(f"The retriever can't be configured with {sorted(config['configurable'])}.") from error
+    inner = tuned(chosen, replace(ask.without(taken), config=config))
+    return inner.with_config(node.config) if node.config else inner
+
+
+def _binding(node: RunnableBindingBase, ask: Ask) -> Runnable:
+    inner = tuned(node.bound, replace(ask, config=merge_configs(node.config, ask.config)))
+    return node.model_copy(update={"bound": inner})
+
+
+def _sequence(node: RunnableSequence, ask: Ask) -> Runnable:
+    steps = list(node.steps)
+    searching = [index for index, step in enumerate(steps) if retrieves(step)]
+    if not searching:  # it searches in code that we can't see into, most likely the function that takes a k
+        sized = (index for index, step in enumerate(steps) if (f := function_of(step)) and Signature(f).depth_name)
+        searching = [next(sized, 0)]
+    for index in searching:
+        steps[index] = tuned(steps[index], ask)
+    if searching[-1] < len(steps) - 1:
+        ask.notes.append("a step after the retriever may cut its results")
+    return node.model_copy(update={"first": steps[0], "middle": steps[1:-1], "last": steps[-1]})
+
+
+def _model(node: Any, ask: Ask) -> Runnable:
+    """A container: tune the parts that it searches with."""
+    if isinstance(node, BaseRetriever):
+        return _retriever(node, ask)
+    inner = _parts(node, ask)
+    return node.model_copy(update=inner) if inner else _by_keywords(node, _signature(node), ask, sized=False)
+
+
+def _retriever(node: Any, ask: Ask) -> Runnable:
+    """Each key of the context goes to the first that takes it: a field, a named keyword, the parts inside."""
+    own, signature = fields_of(node), _signature(node)
+    if is_a(node, "BM25Retriever", "IndexRetriever"):
+        _check_fields(node, ask.context, ask)
+    if is_a(node, "BM25Retriever") and ask.context:
+        update, rest = (
+            {"vectorizer": RestrictedScorer(node.vectorizer, predicate(ask.context))},
+            ask.without(ask.context),
+        )
+    else:
+        update = _context_fields(node, ask.context)
+        rest = ask.without(ask.context if "filter" in update else update)
+    inner = _parts(node, rest.without(key for key in rest.context if key != "filter" and key in signature.named))
+    if "base_compressor" in own:
+        update["base_compressor"] = _compressor(own["base_compressor"], ask)
+    copy = node.model_copy(update=_deepened(node, ask.depth) | update | inner)
+    if is_a(node, "MultiQueryRetriever") and ask.depth:
+        return interleaved(copy)
+    if inner:
+        rest = rest.without(key for key in rest.context if key == "filter" or key not in signature.named)
+    return _by_keywords(copy, signature, rest, sized=bool(inner or _sizes(node)))
+
+
+def _parts(node: Any, ask: Ask) -> dict[str, Any]:
+    own = fields_of(node)
+    return {name: part for name, value in own.items() if (part := _part(node, name, value, ask)) is not value}
+
+
+def _part(node: Any, name: str, value: Any, ask: Ask) -> Any:
+    """The field's value with every searching part tuned; the same object if it has none."""
+    if isinstance(value, VectorStore):
+        scoped(value, getattr(node, "search_kwargs", {}), ask.context)  # refuse now, not in mid-call
+        _check_fields(value, metadata_part(value, ask.context) if ask.context else {}, ask)
+        return StoreView(value, ask.depth, ask.context, node.id_key if is_a(node, "MultiVectorRetriever") else None)
+    if isinstance(value, Runnable):
+        return tuned(value, ask) if name in _INNER_RETRIEVERS or retrieves(value) else value
+    if isinstance(value, list | tuple | dict) and not is_data(value):
+        old = list(value.values() if isinstance(value, dict) else value)
+        new = [_part(node, name, item, ask) for item in old]
+        if any(one is not other for one, other in zip(old, new, strict=True)):
+            return dict(zip(value, new, strict=True)) if isinstance(value, dict) else type(value)(new)
+    return value
+
+
+def _sizes(node: Any) -> dict[str, int]:
+    """The fields that say how many documents the node returns."""
+    own = fields_of(node)
+    sizes = {name: own[name] or 0 for name in DEPTH_NAMES if name in own and isinstance(own[name], int | None)}
+    options = own.get("search_kwargs")
+    if isinstance(options, dict) and "k" in options and "vectorstore" not in own:
+        sizes["search_kwargs"] = options["k"]
+    return sizes
+
+
+def _deepened(node: Any, depth: int | None) -> dict[str, Any]:
+    """Never lower: a reranker further out needs its usual candidates, and the adapter cuts the result."""
+    short = [name for name, size in _sizes(node).items() if depth and size < depth]
+    return {name: {**node.search_kwargs, "k": depth} if name == "search_kwargs" else depth for name in short}
+
+
+def _context_fields(node: BaseRetriever, context: Context) -> dict[str, Any]:
+    """The context's keys that the retriever has fields for. With a `filter` field, it takes all the others too."""
+    own = {name: value for name, value in fields_of(node).items() if name not in BaseRetriever.model_fields}
+    update = {key: value for key, value in context.items() if key in own and key != "filter"}
+    for key, value in update.items():
+        if key in node.model_fields_set and own[key] not in (None, "", value):
+            raise refusal([key], f"the retriever is fixed to another {key}")
+    rest = {key: value for key, value in context.items() if key not in update}
+    if rest and "filter" in own:
+        update["filter"] = merged(own["filter"], rest, type(node).__name__)
+    return update
+
+
+def _compressor(compressor: Any, ask: Ask) -> Any:
+    own = fields_of(compressor)
+    if isinstance(compressor, BaseModel) and "transformers" in own:
+        return compressor.model_copy(update={"transformers": [_compressor(one, ask) for one in own["transformers"]]})
+    if isinstance(compressor, BaseModel) and _sizes(compressor):
+        return compressor.model_copy(update=_deepened(compressor, ask.depth))
+    ask.notes.append(f"{type(compressor).__name__} may drop results")
+    return compressor
+
+
+def _signature(node: Any) -> Signature:
+    signature = Signature(node._get_relevant_documents if isinstance(node, BaseRetriever) else node.invoke)
+    signature.name = type(node).__name__
+    return signature
+
+
+def _by_keywords(node: Runnable, signature: Signature, ask: Ask, sized: bool) -> Runnable:
+    """The last resort: keyword arguments that the node's search method names."""
+    if not (sized or signature.depth_name):
+        ask.notes.append(f"{signature.name} has no setting k")
+    if not (signature.arguments(ask.depth, ask.context, {}) or ask.context):
+        return node
+    return WithKeywords(node, lambda bound: signature.arguments(ask.depth, ask.context, bound), ask.context)
+
+
+def _check_fields(holder: Any, context: Context, ask: Ask) -> None:
+    """A filter on a field that no document has finds nothing, which would read as "nothing was missed"."""
+    missing = set(fields(conditions(context))) if ask.check_fields else set()
+    documents = stored_documents(holder) if missing else None
+    empty = True
+    try:
+        for document in documents or ():
+            empty = False
+            missing -= document.metadata.keys()
+            if not missing:
+                return
+    except Exception:  # the store is down; the search will say so, with retries
+        return
+    if not empty and is_a(holder, "IndexRetriever"):
+        why = "it keeps only title, source and page, so give your own retriever in place of a corpus"
+        raise refusal(context, f"the built-in index has no metadata field {min(missing)!r}; {why}")
+    if not empty:
+        raise refusal(context, f"no document in {type(holder).__name__} has the metadata field {min(missing)!r}")

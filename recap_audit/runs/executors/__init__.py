@@ -1,0 +1,1 @@
+"""Where a run's queries are audited: on threads, or on Dask workers."""
