@@ -1,4 +1,4 @@
-"""The front door."""
+"""Auditor: runs audits of one query or of many."""
 
 import asyncio
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,19 +11,20 @@ from langchain_core.runnables import RunnableConfig
 
 from recap_audit.errors import Halted, SetupError
 from recap_audit.graph.build import AuditGraph, compile_graph
-from recap_audit.graph.components import Parts, Recipe
+from recap_audit.graph.components import AuditComponents, Recipe
 from recap_audit.inputs.queries import as_queries, read_queries
 from recap_audit.report.html import write_report
 from recap_audit.report.progress import progress_display
 from recap_audit.retrievers.context import cleaned
 from recap_audit.runs.estimate import Estimates, estimate_both
-from recap_audit.runs.executors.threads import Crew, Threads
+from recap_audit.runs.executors.base import Executor
+from recap_audit.runs.executors.threads import ThreadExecutor
 from recap_audit.runs.run import Run
 from recap_audit.runs.runner import run_queries
 from recap_audit.state.records import Query
 from recap_audit.state.result import AuditResult
 from recap_audit.state.settings import Limits, Settings, Step
-from recap_audit.threads import Stop, off_loop
+from recap_audit.threads import CancelToken, to_thread
 
 Queries = Iterable[str | Mapping[str, Any] | Query] | str | Path
 
@@ -48,22 +49,22 @@ class Auditor:
         reader: Any = None,
     ) -> None:
         self._recipe: Recipe | None = None
-        self._parts: Parts | None = Parts(retriever, llm, settings, limits, step_llms, reader)
+        self._components: AuditComponents | None = AuditComponents(retriever, llm, settings, limits, step_llms, reader)
 
     @classmethod
     def from_recipe(cls, recipe: Recipe) -> Self:
         """An auditor made of names, which workers can build for themselves. Nothing is loaded until it is needed."""
         auditor = cls.__new__(cls)
-        auditor._recipe, auditor._parts = recipe, None
+        auditor._recipe, auditor._components = recipe, None
         return auditor
 
     @property
     def settings(self) -> Settings:
-        return self._built().settings
+        return self._ensure_built().settings
 
     @cached_property
     def graph(self) -> AuditGraph:
-        return compile_graph(self._built().tools())
+        return compile_graph(self._ensure_built().deps())
 
     def audit(
         self,
@@ -109,7 +110,7 @@ class Auditor:
         store: a postgresql:// address.
         Raises Halted if it stops unfinished; the same call then carries on.
         """
-        return self._run(Stop(), queries, out, progress, config, client, workers, store)
+        return self._run(CancelToken(), queries, out, progress, config, client, workers, store)
 
     async def arun(
         self,
@@ -122,25 +123,25 @@ class Auditor:
         workers: int | None = None,
         store: str | None = None,
     ) -> Run:
-        stop = Stop()
+        cancel = CancelToken()
         work = asyncio.ensure_future(
-            off_loop(lambda: self._run(stop, queries, out, progress, config, client, workers, store))
+            to_thread(lambda: self._run(cancel, queries, out, progress, config, client, workers, store))
         )
         try:
             return await asyncio.shield(work)
         except asyncio.CancelledError:
-            stop.set(Halted("It was cancelled."))
+            cancel.set(Halted("It was cancelled."))
             with suppress(Halted):
                 await work  # so that the folder is saved and unlocked
             raise
 
     def estimates(self, queries: Queries) -> Estimates:
         """What `run` would cost, under these settings and under the other profile. It retrieves, but calls no model."""
-        return estimate_both(self._built(), self._read(queries))
+        return estimate_both(self._ensure_built(), self._read(queries))
 
     def _run(
         self,
-        stop: Stop,
+        cancel: CancelToken,
         queries: Queries,
         out: str | Path,
         progress: bool,
@@ -150,31 +151,31 @@ class Auditor:
         store: str | None,
     ) -> Run:
         records = self._read(queries)
-        crew: Crew
+        executor: Executor
         if client is None and workers is None:
-            crew = Threads(self._built(progress), config)
+            executor = ThreadExecutor(self._ensure_built(progress), config)
         elif self._recipe is None or config:
             raise SetupError(
                 "Workers build their own retriever and model, so they need names, not objects or a config: "
                 "use Auditor.from_recipe(Recipe(source=RetrieverSource(retriever='module:name'), model=...))."
             )
         else:
-            from recap_audit.runs.executors.dask import Cluster
+            from recap_audit.runs.executors.dask import DaskExecutor
 
-            crew = Cluster(self._recipe, client, workers, store, progress)
+            executor = DaskExecutor(self._recipe, client, workers, store, progress)
         with progress_display() if progress else nullcontext(lambda _: None) as on_progress:
-            return run_queries(crew, records, Path(out), store, on_progress, write_report, stop)
+            return run_queries(executor, records, Path(out), store, on_progress, write_report, cancel)
 
     def _read(self, queries: Queries) -> list[Query]:
-        id_key = (self._recipe or self._built()).settings.id_key
+        id_key = (self._recipe or self._ensure_built()).settings.id_key
         return (
             read_queries(Path(queries), id_key=id_key)
             if isinstance(queries, str | Path)
             else as_queries(queries, id_key)
         )
 
-    def _built(self, progress: bool = False) -> Parts:
-        if self._parts is None:
+    def _ensure_built(self, progress: bool = False) -> AuditComponents:
+        if self._components is None:
             assert self._recipe is not None
-            self._parts = self._recipe.build(progress)
-        return self._parts
+            self._components = self._recipe.build(progress)
+        return self._components

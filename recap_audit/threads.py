@@ -80,7 +80,7 @@ def map_in_pool(pool: Executor, work: Callable[[T], R], items: Iterable[T]) -> l
     return [future.result() for future in futures]
 
 
-async def off_loop(work: Callable[[], R]) -> R:
+async def to_thread(work: Callable[[], R]) -> R:
     """Await synchronous `work` without blocking the running loop. Its `wait_for` calls run on that loop."""
     loop, cancelled = asyncio.get_running_loop(), threading.Event()
 
@@ -120,7 +120,7 @@ def _background_loop() -> asyncio.AbstractEventLoop:
     return loop
 
 
-class Stop:
+class CancelToken:
     """Ends a whole run: the first error that is set is raised wherever work would begin or wait."""
 
     def __init__(self) -> None:

@@ -20,15 +20,15 @@ class Recurring(Generic[T]):
     Past `room` keys the rarer half is forgotten, and counts become lower bounds: `exact` says whether that happened.
     """
 
-    def __init__(self, room: int = 50_000) -> None:
+    def __init__(self, remaining: int = 50_000) -> None:
         self.exact = True
-        self._room = room
+        self._capacity = remaining
         self._counts: Counter[Hashable] = Counter()
         self._examples: dict[Hashable, T] = {}
 
     def add(self, key: Hashable, example: T, count: int = 1) -> None:
-        if key not in self._counts and len(self._counts) >= self._room:
-            self._counts = Counter(dict(self._counts.most_common(self._room // 2)))
+        if key not in self._counts and len(self._counts) >= self._capacity:
+            self._counts = Counter(dict(self._counts.most_common(self._capacity // 2)))
             self._examples = {kept: self._examples[kept] for kept in self._counts}
             self.exact = False
         self._counts[key] += count

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from urllib.parse import quote
 
-from recap_audit.analysis.gaps import Evidence, Findings, Gap
+from recap_audit.analysis.gaps import Gap, GapEvidence, QueryGaps
 from recap_audit.errors import SetupError
 from recap_audit.runs.run import DOCUMENTS, MANIFEST, RESULTS, Run, as_run
 from recap_audit.runs.storage.jsonl import replace_file
@@ -71,7 +71,7 @@ def _audited(run: Run) -> Iterator[AuditResult]:
 def _csv(run: Run) -> Iterator[str]:
     yield "\ufeff" + ",".join(CSV_COLUMNS) + "\r\n"  # without the mark, Excel reads UTF-8 as a legacy code page
     for result in _audited(run):
-        for gap in Findings(result, run.documents(result, result.gap_evidence_ids)).gaps:
+        for gap in QueryGaps(result, run.documents(result, result.gap_evidence_ids)).gaps:
             for evidence in gap.evidence:
                 line = io.StringIO()
                 cells = (run.manifest.engine, *_gap_row(result, gap, evidence))
@@ -79,7 +79,7 @@ def _csv(run: Run) -> Iterator[str]:
                 yield line.getvalue()
 
 
-def _gap_row(result: AuditResult, gap: Gap, evidence: Evidence) -> tuple[object, ...]:
+def _gap_row(result: AuditResult, gap: Gap, evidence: GapEvidence) -> tuple[object, ...]:
     document, verdict, reach = evidence.document, evidence.verdict, evidence.reach
     probe = (evidence.probes[0].question, evidence.probes[0].role) if evidence.probes else (None, None)
     return (
@@ -133,7 +133,7 @@ def _triples(run: Run) -> Iterator[str]:
         off_topic = _off_topic_ranks(result)
         documents = run.documents(result, [*result.gap_evidence_ids, *off_topic])
         negatives = [doc_id for doc_id in off_topic if doc_id in documents and documents[doc_id].full_text.strip()]
-        missed = {entry.verdict.doc_id: entry for gap in Findings(result, documents).gaps for entry in gap.evidence}
+        missed = {entry.verdict.doc_id: entry for gap in QueryGaps(result, documents).gaps for entry in gap.evidence}
         for positive_id, evidence in missed.items():
             above = [doc_id for doc_id in negatives if off_topic[doc_id] < (evidence.reach.rank or math.inf)]
             if evidence.verdict.partial:  # one of D0 is a part of it

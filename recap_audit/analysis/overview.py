@@ -14,7 +14,7 @@ from itertools import accumulate
 import numpy as np
 
 from recap_audit.analysis.blind_spots import BlindSpots, Recurring, pattern_of
-from recap_audit.analysis.remedies import Closing
+from recap_audit.analysis.remedies import RemedyCounts
 from recap_audit.analysis.screening_loss import ScreeningLoss
 from recap_audit.analysis.statistics import Interval, bootstrap_mean, wilson
 from recap_audit.runs.run import RESULTS, Run
@@ -28,7 +28,7 @@ _MESSAGE_KINDS = 1_000
 
 
 @dataclass
-class Counts:
+class RunCounts:
     """Of queries, unless it says otherwise."""
 
     blind: int = 0  # no probe ran, or none returned anything
@@ -47,7 +47,7 @@ class Overview:
     def __init__(self, run: Run) -> None:
         self.run = run
         self.manifest, self.summary = run.manifest, run.summary
-        self.counts = Counts()
+        self.counts = RunCounts()
         self.gap_counts, self.gap_rates = array("q"), array("d")
         self.depths: Counter[int] = Counter()
         self.verdicts: Counter[str] = Counter()
@@ -58,7 +58,7 @@ class Overview:
         self.errors: Recurring[str] = Recurring(_MESSAGE_KINDS)
         self.warnings: Recurring[str] = Recurring(_MESSAGE_KINDS)
         self.unjudged: Recurring[str] = Recurring(_MESSAGE_KINDS)
-        self.closing, self.screening, self.blind_spots = Closing(), ScreeningLoss(), BlindSpots()
+        self.closing, self.screening, self.blind_spots = RemedyCounts(), ScreeningLoss(), BlindSpots()
         worst = heapq.nlargest(MOST_QUERIES_LISTED, self._count_all(), key=lambda entry: entry[0])
         totals = accumulate(evidence for _, _, evidence in worst)
         self.listed = [entry[1] for entry, total in zip(worst, totals, strict=True) if total <= MOST_EVIDENCE_LISTED]

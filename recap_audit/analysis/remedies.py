@@ -12,7 +12,7 @@ Remedy = Literal["within_k", "raise_k", "far", "rewrite", "unknown"]
 
 
 @dataclass(frozen=True)
-class Reach:
+class EvidenceRank:
     """Where the original query puts the best of some documents."""
 
     rank: int | None
@@ -56,7 +56,7 @@ class Reach:
 
 
 @dataclass
-class Closing:
+class RemedyCounts:
     """Over a run's gaps: how many the top k would reach, for each k of KS."""
 
     gaps: int = 0
@@ -66,7 +66,7 @@ class Closing:
 
     def add(self, result: AuditResult) -> None:
         for gap in result.gaps:
-            reach = Reach.of(result, gap.evidence)
+            reach = EvidenceRank.of(result, gap.evidence)
             self.gaps += 1
             self.remedies[reach.remedy] += 1
             self.closed.update(k for k in KS if reach.within(k))

@@ -37,9 +37,9 @@ def compare(
 ) -> None:
     """Decide whether a retriever change lost evidence. Exit 0: passed; 1: regression; 3: inconclusive."""
     check_outputs(as_json, markdown, html)
-    from recap_audit.gate import compare as comparing
+    from recap_audit.gate import compare as compare_runs
 
-    found = comparing.compare(
+    found = compare_runs.compare(
         base,
         new,
         max_drop=max_drop,

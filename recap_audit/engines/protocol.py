@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Brief:
+class StepContext:
     """All that is known of one query when a step begins."""
 
     case: Case
@@ -38,34 +38,34 @@ class Engine(Protocol):
     """One engine serves many queries at once, on threads. A step that can't be done raises StepFailed."""
 
     name: str  # shown with every figure
-    runs_dry: bool  # having no probe left after round 1 is convergence, not a fault
+    converges_without_probes: bool  # having no probe left after round 1 is convergence, not a fault
 
     def fingerprint(self, settings: Settings) -> dict[str, Any]:
         """What must be equal for two runs to be resumed or compared."""
 
-    def answer(self, brief: Brief) -> str:
+    def answer(self, ctx: StepContext) -> str:
         """A0, from `case.initial` alone."""
 
-    def extract(self, brief: Brief) -> list[str]:
+    def extract(self, ctx: StepContext) -> list[str]:
         """Labels of the topics in A0; none for a refusal."""
 
-    def reconcile(self, brief: Brief) -> Sequence[Outcome]:
+    def reconcile(self, ctx: StepContext) -> Sequence[Outcome]:
         """A verdict on each document of `case.initial`. Novel ones add topics that are never gaps."""
 
-    def find_anchors(self, brief: Brief) -> list[Anchor]:
+    def find_anchors(self, ctx: StepContext) -> list[Anchor]:
         """Anchors in Q and A0."""
 
-    def grow_anchors(self, brief: Brief, documents: Sequence[Passage], verdicts: Sequence[Verdict]) -> list[Anchor]:
+    def grow_anchors(self, ctx: StepContext, documents: Sequence[Passage], verdicts: Sequence[Verdict]) -> list[Anchor]:
         """Anchors in `documents`: D0 before the first round, then each round's candidates once judged."""
 
-    def generate(self, brief: Brief) -> list[Probe]:
+    def generate(self, ctx: StepContext) -> list[Probe]:
         """This round's probes, best first. The loop keeps the first `settings.probes` valid ones."""
 
-    def reformulate(self, brief: Brief, probes: Sequence[Probe]) -> list[list[str]]:
+    def reformulate(self, ctx: StepContext, probes: Sequence[Probe]) -> list[list[str]]:
         """`settings.reformulations` other wordings of each probe."""
 
-    def judge(self, brief: Brief, candidates: Sequence[Candidate]) -> Sequence[Outcome]:
+    def judge(self, ctx: StepContext, candidates: Sequence[Candidate]) -> Sequence[Outcome]:
         """An outcome for each candidate, against `topics` as the round began."""
 
-    def cluster(self, brief: Brief, labels: Sequence[str]) -> list[Cluster]:
+    def cluster(self, ctx: StepContext, labels: Sequence[str]) -> list[Cluster]:
         """Group new labels by meaning, and name the known topic that a group repeats, if any."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from recap_audit.gate.coverage import QueryChange, query_change
 from recap_audit.gate.decision import Rules, Values, by_question, decide, detectable_drop, signal_of
-from recap_audit.gate.evidence import Side
+from recap_audit.gate.evidence import RunEvidence
 from recap_audit.gate.pairing import question
 from recap_audit.gate.result import Comparison, Counts
 from recap_audit.state.result import AuditResult
@@ -16,7 +16,7 @@ _ENOUGH_EMPTY = 5
 
 
 @dataclass
-class Tally:
+class GateAccumulator:
     failed: int = 0
     same_log: int = 0
     empty_pool: int = 0
@@ -25,7 +25,7 @@ class Tally:
     letters: Counter[str] = field(default_factory=Counter)
     changes: list[tuple[str, QueryChange]] = field(default_factory=list)
 
-    def add(self, result: AuditResult, base: Side, new: Side) -> None:
+    def add(self, result: AuditResult, base: RunEvidence, new: RunEvidence) -> None:
         for name, side in (("base", base), ("new", new)):
             self.documents[name] += len(side.initial)
             self.letters[name] += sum(len(text.squashed) for text in side.initial)
@@ -40,12 +40,12 @@ class Tally:
         return by_question((asked, (change.base, change.new)) for asked, change in self.changes)
 
     def comparison(
-        self, rules: Rules, obstacles: list[str], notes: list[str], sizes: tuple[int, int], **fields: Any
+        self, rules: Rules, unmet_preconditions: list[str], notes: list[str], sizes: tuple[int, int], **fields: Any
     ) -> Comparison:
         """`sizes` are the numbers of queries in the base and the new run."""
         values = self.coverage
         paired = self.failed + self.same_log + self.empty_pool + len(self.changes)
-        verdict, reasons = decide(values, rules, obstacles)
+        verdict, reasons = decide(values, rules, unmet_preconditions)
         if self.emptied:
             silence = f"The new retriever returned nothing for {self.emptied} of {paired} queries."
             # That takes no judge and no statistics to see. Such an audit may halt after its first few failures.

@@ -9,12 +9,12 @@ from typing import Any
 from langchain_core.runnables import RunnableConfig
 
 from recap_audit.errors import StepFailed
-from recap_audit.gate.accumulator import Tally
+from recap_audit.gate.accumulator import GateAccumulator
 from recap_audit.gate.decision import Rules
-from recap_audit.gate.evidence import Side, side_of
+from recap_audit.gate.evidence import RunEvidence, run_evidence
 from recap_audit.gate.matching import Text, held
 from recap_audit.gate.pairing import is_usable
-from recap_audit.gate.preconditions import Health
+from recap_audit.gate.preconditions import RunHealth
 from recap_audit.gate.result import Comparison
 from recap_audit.retrievers.adapter import RetrieverAdapter
 from recap_audit.runs.run import Run, as_run
@@ -47,7 +47,7 @@ def check(
     settings = saved.changed(k=saved.k if k is None else k, id_key=id_key or saved.id_key)
     limits = limits or Limits()
     adapter = RetrieverAdapter(retriever, id_key=settings.id_key, limits=limits)
-    health, tally = Health(str(run.path), run.manifest.summary.queries), Tally()
+    health, accumulator = RunHealth(str(run.path), run.manifest.summary.queries), GateAccumulator()
     errors: list[str] = []
     returned = unjudged = logged = 0
 
@@ -63,18 +63,18 @@ def check(
         for batch in _batches(map(health.add, run), _BATCHES_AHEAD * limits.retriever_concurrency):
             for result, answer in zip(batch, map_in_pool(pool, search, batch), strict=True):
                 if not isinstance(answer, list):
-                    tally.failed += 1
+                    accumulator.failed += 1
                     errors += [answer.reason] if answer else []
                     continue
-                base, new = side_of(run, result), Side([Text(passage) for passage in answer], [])
-                tally.add(result, base, new)
+                base, new = run_evidence(run, result), RunEvidence([Text(passage) for passage in answer], [])
+                accumulator.add(result, base, new)
                 returned += len(answer)
                 unjudged += _never_judged(run, result, new.initial)
                 logged += result.initial_from == "log"
 
-    obstacles = health.obstacles(rules)
+    unmet_preconditions = health.unmet_preconditions(rules)
     if len(errors) > rules.max_failed * health.queries:
-        obstacles.append(
+        unmet_preconditions.append(
             f"The new retriever failed on more than {rules.max_failed * 100:g}% of {health.queries} queries "
             f"(--max-failed). The first error: {errors[0]}"
         )
@@ -83,16 +83,16 @@ def check(
         + (f", and {unjudged} of the {returned} now retrieved are such. " if returned else ". ")
         + "So a different but equally good retriever looks worse than it is: audit it, and use recap compare."
     ]
-    if errors and not obstacles:
+    if errors and not unmet_preconditions:
         notes.append(f"The new retriever failed on {len(errors)} queries. The first error: {errors[0]}")
     if k is None and saved.k is not None:
         notes.append(f"k is {saved.k}, as in the run, whatever the retriever's own k. Give --k to test another.")
     if logged:
         notes.append(f"For {logged} queries the base is what the log says was served.")
     before = {"k": saved.k, "retriever": run.manifest.fingerprints.retriever}
-    return tally.comparison(
+    return accumulator.comparison(
         rules,
-        obstacles,
+        unmet_preconditions,
         notes,
         (health.queries, health.results),
         gate="check",

@@ -5,11 +5,11 @@ from pathlib import Path
 from statistics import fmean
 
 from recap_audit.errors import SetupError
-from recap_audit.gate.accumulator import Tally
+from recap_audit.gate.accumulator import GateAccumulator
 from recap_audit.gate.decision import Rules, Values, by_question, signal_of
-from recap_audit.gate.evidence import side_of
+from recap_audit.gate.evidence import run_evidence
 from recap_audit.gate.pairing import Pair, is_usable, pair_up, question, same_documents, slim
-from recap_audit.gate.preconditions import SAME_LOG, Health, other_method, tested
+from recap_audit.gate.preconditions import SAME_LOG, RunHealth, other_method, tested
 from recap_audit.gate.result import Comparison
 from recap_audit.runs.run import Run, as_run
 from recap_audit.runs.storage.differences import listed
@@ -33,19 +33,23 @@ def compare(
     again = [as_run(run) for run in ([repeats] if isinstance(repeats, RunOrPath) else repeats)]
     originals = [_original_of(run, base, new) for run in again]
     both = _Paired(base, new)
-    tally = both.tally
+    accumulator = both.accumulator
 
-    obstacles = [line for health in both.healths for line in health.obstacles(rules)]
+    unmet_preconditions = [line for health in both.healths for line in health.unmet_preconditions(rules)]
     if method := other_method(base.manifest, new.manifest):
-        obstacles.insert(0, f"The runs were judged differently ({method}). Audit the base again as the new run was.")
-    if tally.same_log and len(tally.coverage) < rules.min_queries:
-        obstacles.insert(0, SAME_LOG)
+        unmet_preconditions.insert(
+            0, f"The runs were judged differently ({method}). Audit the base again as the new run was."
+        )
+    if accumulator.same_log and len(accumulator.coverage) < rules.min_queries:
+        unmet_preconditions.insert(0, SAME_LOG)
     if not both.pairs and all(health.results for health in both.healths):
-        obstacles.insert(0, "The runs have no question in common, with the same text and context. Audit the same ones.")
+        unmet_preconditions.insert(
+            0, "The runs have no question in common, with the same text and context. Audit the same ones."
+        )
 
-    found = tally.comparison(
+    found = accumulator.comparison(
         rules,
-        obstacles,
+        unmet_preconditions,
         both.notes(rules),
         (both.healths[0].queries, both.healths[1].queries),
         gate="compare",
@@ -65,20 +69,22 @@ def compare(
 class _Paired:
     def __init__(self, base: Run, new: Run) -> None:
         self.base, self.new = base, new
-        self.healths = [Health(str(run.path), run.manifest.summary.queries) for run in (base, new)]
+        self.healths = [RunHealth(str(run.path), run.manifest.summary.queries) for run in (base, new)]
         self.pairs = pair_up(map(slim, map(self.healths[0].add, base)), map(slim, map(self.healths[1].add, new)))
         usable = [pair for pair in self.pairs if is_usable(pair.base) and is_usable(pair.new)]
         # Two different logs also agree on many queries, and those count.
         logged = (pair for pair in usable if _both_logged(pair))
-        one_log = all(same_documents(side_of(base, pair.base), side_of(new, pair.new)) for pair in logged)
+        one_log = all(same_documents(run_evidence(base, pair.base), run_evidence(new, pair.new)) for pair in logged)
         self.tested = [pair for pair in usable if not (one_log and _both_logged(pair))]
-        self.tally = Tally(failed=len(self.pairs) - len(usable), same_log=len(usable) - len(self.tested))
+        self.accumulator = GateAccumulator(
+            failed=len(self.pairs) - len(usable), same_log=len(usable) - len(self.tested)
+        )
         for pair in self.tested:
-            self.tally.add(pair.base, side_of(base, pair.base), side_of(new, pair.new))
+            self.accumulator.add(pair.base, run_evidence(base, pair.base), run_evidence(new, pair.new))
 
     def values(self, signal: str) -> list[Values]:
         if signal == "coverage":
-            return self.tally.coverage
+            return self.accumulator.coverage
         found = ((question(base), (getattr(base, signal), getattr(new, signal))) for base, new in self.pairs)
         return by_question((asked, values) for asked, values in found if None not in values)
 
@@ -86,7 +92,7 @@ class _Paired:
         notes = []
         if self.base.path.resolve() == self.new.path.resolve():
             notes.append("The base and the new run are the same folder.")
-        if self.tally.same_log and len(self.tally.coverage) >= rules.min_queries:
+        if self.accumulator.same_log and len(self.accumulator.coverage) >= rules.min_queries:
             notes.append("Queries that both runs took from the same log test nothing; --ignore-log would add them.")
         if logged := sum(pair.new.initial_from == "log" for pair in self.tested):
             notes.append(f"For {logged} queries the new run's first documents came from a log, not from its retriever.")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from recap_audit.gate.evidence import Evidence, Side
+from recap_audit.gate.evidence import Evidence, RunEvidence
 from recap_audit.gate.matching import Text, shared
 from recap_audit.state.records import Record
 from recap_audit.text.excerpts import excerpt, shorten
@@ -52,7 +52,7 @@ class _Item:
         return min(1.0, topics / len(whole.labels))
 
 
-def query_change(query_id: str, query: str, base: Side, new: Side) -> QueryChange | None:
+def query_change(query_id: str, query: str, base: RunEvidence, new: RunEvidence) -> QueryChange | None:
     """None if the pool is empty."""
     pool = _pool([*base.evidence, *new.evidence])
     if not pool:
@@ -86,7 +86,7 @@ def _pool(evidence: Iterable[Evidence]) -> list[_Item]:
     return pool
 
 
-def _topics_only_in(holder: Side, other: Side, items: list[_Item]) -> list[str]:
+def _topics_only_in(holder: RunEvidence, other: RunEvidence, items: list[_Item]) -> list[str]:
     """Topics of these items, in the holder's words if it has any, for which the other D0 holds nothing at all."""
     labels = dict.fromkeys(
         label for item in items for one in _cuts_of(item, holder) for label in one.topics_held(holder.initial)
@@ -96,11 +96,11 @@ def _topics_only_in(holder: Side, other: Side, items: list[_Item]) -> list[str]:
     return [label for label in labels if label not in in_both]
 
 
-def _cuts_of(item: _Item, side: Side) -> list[Evidence]:
+def _cuts_of(item: _Item, side: RunEvidence) -> list[Evidence]:
     return [one for one in item.cuts if one in side.evidence] or item.cuts
 
 
-def _moved(item: _Item, holder: Side) -> Moved:
+def _moved(item: _Item, holder: RunEvidence) -> Moved:
     one = _cuts_of(item, holder)[0]
     words = one.quote or excerpt(one.text.body, " ".join([one.query, *one.labels]), _EXCERPT_TOKENS)
     return Moved(doc_id=one.text.passage.id, title=one.text.passage.title, excerpt=shorten(words, _EXCERPT_CHARS))

@@ -56,11 +56,13 @@ def detectable_drop(values: Sequence[Values], max_drop: float) -> float | None:
     return max(max_drop, _SURE * error) + _POWER * error
 
 
-def decide(values: Sequence[Values], rules: Rules, obstacles: Sequence[str] = ()) -> tuple[Decision, list[str]]:
-    """`obstacles` are reasons why the figures can't be trusted, whichever way they point."""
+def decide(
+    values: Sequence[Values], rules: Rules, unmet_preconditions: Sequence[str] = ()
+) -> tuple[Decision, list[str]]:
+    """`unmet_preconditions` are reasons why the figures can't be trusted, whichever way they point."""
     coverage = signal_of(values)
-    if obstacles:
-        return "inconclusive", list(obstacles)
+    if unmet_preconditions:
+        return "inconclusive", list(unmet_preconditions)
     if coverage is None or len(values) < rules.min_queries:
         return "inconclusive", [
             f"Too few comparable queries: {len(values)}, and a verdict needs {rules.min_queries} (--min-queries). "

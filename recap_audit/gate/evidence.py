@@ -67,14 +67,14 @@ class Evidence:
 
 
 @dataclass
-class Side:
+class RunEvidence:
     """What one run brings to a query: its D0, and its evidence."""
 
     initial: list[Text]
     evidence: list[Evidence]
 
 
-def side_of(run: Run, result: AuditResult) -> Side:
+def run_evidence(run: Run, result: AuditResult) -> RunEvidence:
     holders: list[Topic | Overflow] = [*result.topics, *result.overflow]
     labels: dict[str, dict[str, None]] = {}
     for holder in holders:
@@ -91,7 +91,7 @@ def side_of(run: Run, result: AuditResult) -> Side:
         rest = Served(text.passage for text in initial).rest_of(whole)
         texts[doc_id] = Text(whole.model_copy(update={"text": rest or whole.text}))
     evidence = [Evidence(texts[one], result.query, list(labels[one]), quotes.get(one, "")) for one in labels]
-    return Side(initial, evidence)
+    return RunEvidence(initial, evidence)
 
 
 def _mostly_in(part: range, places: Places) -> bool:

@@ -5,8 +5,8 @@ from collections import defaultdict, deque
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from recap_audit.gate.evidence import Side
-from recap_audit.state.probing import plain
+from recap_audit.gate.evidence import RunEvidence
+from recap_audit.state.probing import normalize
 from recap_audit.state.result import AuditResult
 
 
@@ -17,7 +17,7 @@ class Pair(NamedTuple):
 
 def question(result: AuditResult) -> str:
     """The same words under another filter or tenant are another question."""
-    return json.dumps([plain(result.query), result.context or {}], sort_keys=True, default=str)
+    return json.dumps([normalize(result.query), result.context or {}], sort_keys=True, default=str)
 
 
 def pair_up(base: Iterable[AuditResult], new: Iterable[AuditResult]) -> list[Pair]:
@@ -47,7 +47,7 @@ def is_usable(result: AuditResult) -> bool:
     return result.status != "failed" or served_nothing(result)
 
 
-def same_documents(base: Side, new: Side) -> bool:
+def same_documents(base: RunEvidence, new: RunEvidence) -> bool:
     """A log gives ids or texts, and each run's retriever may fill in the other differently."""
     return len(base.initial) == len(new.initial) and all(
         one.passage.id == other.passage.id or (one.squashed and one.squashed == other.squashed)

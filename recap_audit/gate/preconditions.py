@@ -19,7 +19,7 @@ _FREE_SETTINGS = {"k", "id_key", "rank_depth", "profile", "seed", "prompts", "te
 
 
 @dataclass
-class Health:
+class RunHealth:
     """How much of a run's work got done."""
 
     name: str
@@ -49,7 +49,7 @@ class Health:
     def queries(self) -> int:
         return max(self.planned, self.results)
 
-    def obstacles(self, rules: Rules) -> list[str]:
+    def unmet_preconditions(self, rules: Rules) -> list[str]:
         unfinished = self.queries - self.results
         found = []
         if _over(self.failed + unfinished, self.queries, rules.max_failed):

@@ -8,11 +8,11 @@ from langchain_core.runnables.graph import Graph
 from langgraph.graph import END, START, StateGraph
 from langgraph.graph.state import CompiledStateGraph
 
-from recap_audit.graph.components import Parts
-from recap_audit.graph.serde import knowing_our_types
+from recap_audit.graph.components import AuditComponents
+from recap_audit.graph.serde import with_serde_allowlist
 from recap_audit.graph.steps import as_node, settings_form, settings_now
 from recap_audit.nodes.dedup import dedup
-from recap_audit.nodes.deps import Tools
+from recap_audit.nodes.deps import NodeDeps
 from recap_audit.nodes.expand import expand
 from recap_audit.nodes.extract import extract
 from recap_audit.nodes.generate import generate
@@ -79,20 +79,20 @@ def build_graph(
 ) -> AuditGraph:
     """The audit loop as a compiled LangGraph. It takes {"query": ...} and ends with {"result": AuditResult}."""
     return compile_graph(
-        Parts(retriever, llm, settings, limits, step_llms, reader).tools(), checkpointer, interrupt_before
+        AuditComponents(retriever, llm, settings, limits, step_llms, reader).deps(), checkpointer, interrupt_before
     )
 
 
-def compile_graph(tools: Tools, checkpointer: Any = None, interrupt_before: Sequence[str] = ()) -> AuditGraph:
-    form = settings_form(tools.settings)
+def compile_graph(deps: NodeDeps, checkpointer: Any = None, interrupt_before: Sequence[str] = ()) -> AuditGraph:
+    form = settings_form(deps.settings)
     builder = StateGraph(AuditState, form, input_schema=AuditInput, output_schema=AuditOutput)
     for step in NODES:
-        builder.add_node(step.__name__, as_node(step, tools))
+        builder.add_node(step.__name__, as_node(step, deps))
     builder.add_edge(START, "initial")
     for source, (rule, targets) in EDGES.items():
-        builder.add_conditional_edges(source, _router(rule, tools.settings), targets)
+        builder.add_conditional_edges(source, _router(rule, deps.settings), targets)
     builder.add_edge("terminate", END)
-    graph = builder.compile(knowing_our_types(checkpointer), interrupt_before=list(interrupt_before), name="audit")
+    graph = builder.compile(with_serde_allowlist(checkpointer), interrupt_before=list(interrupt_before), name="audit")
     graph.__class__ = AuditGraph
     assert isinstance(graph, AuditGraph)
     return graph

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 from langchain_core.language_models import BaseChatModel
 
 from recap_audit.engines.llm.models import load_model
-from recap_audit.engines.llm.pricing import Tariff
+from recap_audit.engines.llm.pricing import ModelPricing
 from recap_audit.engines.local.engine import LocalEngine
 from recap_audit.engines.protocol import Engine
 from recap_audit.errors import SetupError
-from recap_audit.nodes.deps import Tools
+from recap_audit.nodes.deps import NodeDeps
 from recap_audit.prompts.catalog import check_overrides
 from recap_audit.readers.reader import Reader
 from recap_audit.retrievers.adapter import RetrieverAdapter
@@ -19,10 +19,10 @@ from recap_audit.retrievers.source import RetrieverSource
 from recap_audit.state.settings import Limits, Options, Settings, Step
 
 if TYPE_CHECKING:
-    from recap_audit.engines.llm.gateway import Desk
+    from recap_audit.engines.llm.gateway import RunResources
 
 
-class Parts:
+class AuditComponents:
     """Everything is checked here, before any call is paid for."""
 
     def __init__(
@@ -47,7 +47,7 @@ class Parts:
         self.retriever = RetrieverAdapter(retriever, id_key=self.settings.id_key, limits=self.limits)
         self.reader = None if reader is None else Reader(reader, self.limits)
         self.engine = self.make_engine()
-        self.tariffs: Mapping[Step, Tariff] = getattr(self.engine, "tariffs", {})
+        self.pricing_by_step: Mapping[Step, ModelPricing] = getattr(self.engine, "pricing_by_step", {})
 
     @property
     def calls_model(self) -> bool:
@@ -58,18 +58,18 @@ class Parts:
         """The user's retriever, embedder or reader may make paid calls that we can't see."""
         return self.retriever.may_spend or self.reader is not None
 
-    def make_engine(self, desk: "Desk | None" = None) -> Engine:
+    def make_engine(self, resources: "RunResources | None" = None) -> Engine:
         if not self.calls_model:
             return LocalEngine()
         from recap_audit.engines.llm.engine import LlmEngine
         from recap_audit.engines.mixed import LocalEngineWithReader
 
         if self._llm is None:
-            return LocalEngineWithReader(LlmEngine(self._step_llms["answer"], None, self.limits, desk))
-        return LlmEngine(self._llm, self._step_llms, self.limits, desk)
+            return LocalEngineWithReader(LlmEngine(self._step_llms["answer"], None, self.limits, resources))
+        return LlmEngine(self._llm, self._step_llms, self.limits, resources)
 
-    def tools(self) -> Tools:
-        return Tools(self.engine, self.retriever, self.settings, self.reader)
+    def deps(self) -> NodeDeps:
+        return NodeDeps(self.engine, self.retriever, self.settings, self.reader)
 
     def check_context(self, context: dict[str, Any] | None, needs_answer: bool) -> None:
         self.retriever.check_context(context)
@@ -88,7 +88,7 @@ class Recipe(Options):
     settings: Settings = Settings()
     limits: Limits = Limits()
 
-    def build(self, progress: bool = False) -> Parts:
+    def build(self, progress: bool = False) -> AuditComponents:
         if self.base_url and not (self.model or self.step_models):
             raise SetupError("--base-url needs --model: name the model that this server offers.")
         # Models first: a missing key should not wait for an index to be built.
@@ -98,4 +98,4 @@ class Recipe(Options):
         reader = load_object(self.reader) if self.reader else None
         step_llms = {step: models[name] for step, name in self.step_models.items()}
         llm = None if self.model is None else models[self.model]
-        return Parts(self.source.build(progress=progress), llm, self.settings, self.limits, step_llms, reader)
+        return AuditComponents(self.source.build(progress=progress), llm, self.settings, self.limits, step_llms, reader)

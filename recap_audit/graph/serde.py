@@ -19,7 +19,7 @@ def serializer() -> JsonPlusSerializer:
     return JsonPlusSerializer(allowed_msgpack_modules=CHECKPOINT_TYPES)
 
 
-def knowing_our_types(checkpointer: Any) -> Any:
+def with_serde_allowlist(checkpointer: Any) -> Any:
     """The user's checkpointer, or a shallow copy that shares its storage and reads our records without warnings."""
     serde = getattr(checkpointer, "serde", None)
     if type(serde) is not JsonPlusSerializer:

@@ -8,11 +8,11 @@ from langchain_core.runnables import Runnable, RunnableConfig
 from langgraph.runtime import get_runtime
 from pydantic import BaseModel, Field, create_model
 
-from recap_audit.nodes.deps import Tools, Update
+from recap_audit.nodes.deps import NodeDeps, Update
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.settings import Settings
 from recap_audit.state.usage import Usage
-from recap_audit.threads import off_loop
+from recap_audit.threads import to_thread
 
 # LangGraph saves the plain values of `configurable` and `metadata` in checkpoints. A run tucks the caller's in here.
 UNSAVED = "recap_unsaved"
@@ -29,15 +29,15 @@ class Node(Runnable[AuditState, Update]):
         return self._run(input, config or {})
 
     async def ainvoke(self, input: AuditState, config: RunnableConfig | None = None, **kwargs: Any) -> Update:
-        return await off_loop(lambda: self.invoke(input, config))
+        return await to_thread(lambda: self.invoke(input, config))
 
 
-def as_node(step: Callable[[AuditState, Tools], Update], tools: Tools) -> Node:
+def as_node(step: Callable[[AuditState, NodeDeps], Update], deps: NodeDeps) -> Node:
     name = step.__name__
 
     def run(state: AuditState, config: RunnableConfig) -> Update:
         memory = {} if name == "initial" else dict(state["memory"])
-        now = replace(tools, settings=settings_now(tools.settings), config=_restored(config), memory=memory, spent=[])
+        now = replace(deps, settings=settings_now(deps.settings), config=_restored(config), memory=memory, spent=[])
         update = step(state, now)
         if now.spent:
             update["usage"] = (update.get("usage") or state["usage"]).plus(Usage.of(now.spent).steps)

@@ -17,7 +17,7 @@ def graph_from_environment() -> AuditGraph:
     given = {"corpus": corpus, "retriever": retriever, "search": setting("SEARCH"), "embedder": setting("EMBEDDER")}
     source = RetrieverSource.model_validate({name: value for name, value in given.items() if value})
     recipe = Recipe(source=source, model=setting("MODEL"), base_url=setting("BASE_URL"))
-    return compile_graph(recipe.build().tools())
+    return compile_graph(recipe.build().deps())
 
 
 graph = graph_from_environment()

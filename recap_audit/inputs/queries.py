@@ -11,10 +11,10 @@ from recap_audit.errors import SetupError
 from recap_audit.inputs.columns import checked_mapping, header_names, listing, quoted
 from recap_audit.inputs.formats.tables import Row, read_rows
 from recap_audit.inputs.formats.values import as_data
-from recap_audit.inputs.logs import langsmith as traces
+from recap_audit.inputs.logs import langsmith as langsmith
 from recap_audit.inputs.logs.documents import ids_are_positions
 from recap_audit.inputs.logs.rows import KNOWN, NAMES, LogRow
-from recap_audit.inputs.selection import Question, Selection, Serving, derived_id, digest
+from recap_audit.inputs.selection import LoggedQuery, Selection, Serving, derived_id, digest
 from recap_audit.state.records import Passage, Query
 
 _CITATION_MARK = re.compile(r"\[\d{1,4}\]")
@@ -84,12 +84,12 @@ class _Log:
         rest = rows()
         if (first := next(rest, None)) is None:
             return []
-        in_traces = traces.is_run(first)
+        in_traces = langsmith.is_run(first)
         unseen = dict(self._columns)
-        for row in traces.query_runs(rows) if in_traces else chain([first], rest):
+        for row in langsmith.query_runs(rows) if in_traces else chain([first], rest):
             fields = self._fields(row)
             unseen = {ours: theirs for ours, theirs in unseen.items() if not fields.has(ours)}
-            self._take(fields, traces.trace_id(row) if in_traces else "")
+            self._take(fields, langsmith.trace_id(row) if in_traces else "")
         for ours, theirs in unseen.items():
             raise SetupError(
                 f"{self._origin} {first.number}: there is no column {quoted(theirs)} among {listing(first.cells)}, "
@@ -103,7 +103,7 @@ class _Log:
         return LogRow(row, self._origin, self._columns, self._id_key)
 
     def _take(self, row: LogRow, trace: str) -> None:
-        own_id, text, run = row.id(), row.query(), row.plain("query_run")
+        own_id, text, run = row.id(), row.query(), row.as_plain_query("query_run")
         if row.is_one_passage and not text and own_id in ("", self._above[0]):  # written once, as in merged cells
             own_id, text = self._above[:2]
         run = run or (self._above[2] if row.is_one_passage and (own_id, text) == self._above[:2] else "1")
@@ -118,7 +118,7 @@ class _Log:
                 "If %s limits what a query may see, fill it in and name it with --column context=COLUMN.",
                 *(self._origin, row.number, quoted(unapplied[0])),
             )
-        new = Question(own_id or derived_id(text, context), text, context, row.number, bool(own_id))
+        new = LoggedQuery(own_id or derived_id(text, context), text, context, row.number, bool(own_id))
         if (question := self._selection.admit(new)) is None:
             return
         if question.text.split() != text.split() or question.context != context:
@@ -154,7 +154,7 @@ class _Log:
         else:
             earlier.documents += more.documents or []
 
-    def _clash(self, row: LogRow, question: Question, other: str) -> SetupError:
+    def _clash(self, row: LogRow, question: LoggedQuery, other: str) -> SetupError:
         return row.error(
             "id",
             f"the id {quoted(question.id)} is already used in row {question.row}, for {other}. "
@@ -166,7 +166,7 @@ class _Log:
             serving for question in self._selection.questions.values() for serving in question.servings.values()
         )
         waiting = {serving.trace: serving for serving in servings if serving.documents is None}
-        for trace, runs in traces.retriever_runs(rows, waiting).items():
+        for trace, runs in langsmith.retriever_runs(rows, waiting).items():
             logs = [LogRow(run, self._origin, {}, self._id_key).log()[1] for run in runs]
             if any(log is not None for log in logs):
                 waiting[trace].documents = [passage for log in logs for passage in log or []]

@@ -26,7 +26,7 @@ class Serving:
 
 
 @dataclass
-class Question:
+class LoggedQuery:
     id: str
     text: str
     context: dict[str, Any] | None
@@ -49,12 +49,12 @@ class Selection:
     """All questions, the first `limit`, or the `sample` whose ids hash lowest under the seed."""
 
     def __init__(self, limit: int | None, sample: int | None, seed: int) -> None:
-        self.questions: dict[str, Question] = {}
+        self.questions: dict[str, LoggedQuery] = {}
         self._limit, self._sample, self._seed = limit, sample, seed
         self._size = sample or limit
         self._worst_first: list[tuple[int, str]] = []
 
-    def admit(self, question: Question) -> Question | None:
+    def admit(self, question: LoggedQuery) -> LoggedQuery | None:
         """The question that is kept under this one's id, if any is."""
         if question.id in self.questions:
             return self.questions[question.id]
@@ -68,15 +68,15 @@ class Selection:
         self.questions[question.id] = question
         return question
 
-    def add(self, question: Question, key: str, serving: Serving) -> None:
+    def add(self, question: LoggedQuery, key: str, serving: Serving) -> None:
         question.servings[key] = serving
         # A popular question has thousands of servings. Two are always kept, since its ids depend on having several.
-        room = max(2, self._sample - len(self.questions) + 1 if self._sample else self._limit or 0)
-        if self._size and len(question.servings) > 2 * room:
+        remaining = max(2, self._sample - len(self.questions) + 1 if self._sample else self._limit or 0)
+        if self._size and len(question.servings) > 2 * remaining:
             keys = sorted(question.servings) if self._sample else list(question.servings)
-            question.servings = {kept: question.servings[kept] for kept in keys[:room]}
+            question.servings = {kept: question.servings[kept] for kept in keys[:remaining]}
 
-    def chosen(self) -> list[tuple[Question, str]]:
+    def chosen(self) -> list[tuple[LoggedQuery, str]]:
         """In the file's order. A sample is in its own order, and repeats a question only when it has run out."""
         order = [
             ((place, self._rank(question)) if self._sample else (question.servings[key].row, place), question, key)
@@ -86,5 +86,5 @@ class Selection:
         order.sort(key=lambda entry: entry[0])
         return [(question, key) for _, question, key in order[: self._sample][: self._limit]]
 
-    def _rank(self, question: Question) -> int:
+    def _rank(self, question: LoggedQuery) -> int:
         return int(digest(self._seed, question.id, size=8), 16) if self._sample else question.row

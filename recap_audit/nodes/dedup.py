@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from recap_audit.errors import StepFailed
-from recap_audit.nodes.deps import Tools, Update, flawed
+from recap_audit.nodes.deps import NodeDeps, Update, record_failure
 from recap_audit.nodes.outcomes import MAX_LABEL_CHARS
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.records import NOVEL, Cluster, Overflow, Probe, Topic
@@ -14,19 +14,19 @@ from recap_audit.text.excerpts import shorten
 LABELS_A_CALL = 30
 
 
-def dedup(state: AuditState, tools: Tools) -> Update:
+def dedup(state: AuditState, deps: NodeDeps) -> Update:
     iteration = state["iterations"]
     novel = [verdict for verdict in state["verdicts"] if verdict.iteration == iteration and verdict.verdict in NOVEL]
     proposals = cluster_by_spelling(novel)
-    topics = TopicList(state["topics"], state["overflow"], tools.settings.max_topics)
+    topics = TopicList(state["topics"], state["overflow"], deps.settings.max_topics)
     update: Update = {}
     for start in range(0, len(proposals), LABELS_A_CALL):
         batch = proposals[start : start + LABELS_A_CALL]
         known = list(topics.topics)
         try:
-            clusters = tools.engine.cluster(replace(tools.brief(state), topics=known), [p.label for p in batch])
+            clusters = deps.engine.cluster(replace(deps.ctx(state), topics=known), [p.label for p in batch])
         except StepFailed as failure:
-            clusters, update = [], flawed(state, "dedup", failure)
+            clusters, update = [], record_failure(state, "dedup", failure)
         for proposal, existing in _merged(batch, clusters):
             if existing is not None and 1 <= existing <= len(known):
                 topics.attach(existing, proposal.evidence, proposal.confidence)

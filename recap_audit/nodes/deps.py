@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from langchain_core.runnables import RunnableConfig
 
-from recap_audit.engines.protocol import Brief, Engine
+from recap_audit.engines.protocol import Engine, StepContext
 from recap_audit.errors import StepFailed
 from recap_audit.retrievers.adapter import RetrieverAdapter
 from recap_audit.state.audit_state import AuditState
@@ -27,7 +27,7 @@ class AnswerWriter(Protocol):
 
 
 @dataclass(frozen=True)
-class Tools:
+class NodeDeps:
     engine: Engine
     retriever: RetrieverAdapter
     settings: Settings
@@ -37,8 +37,8 @@ class Tools:
     memory: dict[str, Any] = field(default_factory=dict)
     spent: list[tuple[str, Spend]] = field(default_factory=list)
 
-    def brief(self, state: AuditState, iteration: int | None = None) -> Brief:
-        return Brief(
+    def ctx(self, state: AuditState, iteration: int | None = None) -> StepContext:
+        return StepContext(
             case=state["case"],
             settings=self.settings,
             iteration=state["iterations"] if iteration is None else iteration,
@@ -52,6 +52,6 @@ class Tools:
         )
 
 
-def flawed(state: AuditState, step: str, failure: StepFailed, fatal: bool = False) -> Update:
+def record_failure(state: AuditState, step: str, failure: StepFailed, fatal: bool = False) -> Update:
     flaw = Flaw(message=f"{step}: {failure.reason}", fatal=fatal, retryable=failure.retryable)
     return {"flaws": [*state["flaws"], flaw]}

@@ -6,9 +6,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from recap_audit.errors import SetupError, StepFailed
-from recap_audit.nodes.deps import Tools, Update, flawed
+from recap_audit.nodes.deps import NodeDeps, Update, record_failure
 from recap_audit.state.audit_state import AuditState
-from recap_audit.state.branches import candidate_room
+from recap_audit.state.branches import remaining_candidates
 from recap_audit.state.records import Candidate, Passage, Probe
 from recap_audit.text.sameness import Served, content_marks
 
@@ -18,7 +18,7 @@ _ID_REUSED = (
 )
 
 
-def expand(state: AuditState, tools: Tools) -> Update:
+def expand(state: AuditState, deps: NodeDeps) -> Update:
     iteration = state["iterations"] + 1
     asked = [*state["asked"], *(_as_probe(probe, iteration) for probe in state["probes"])]
     searches = [
@@ -26,19 +26,19 @@ def expand(state: AuditState, tools: Tools) -> Update:
         for position in range(len(state["asked"]), len(asked))
         for text in (asked[position].question, *asked[position].reformulations)
     ]
-    answers = tools.retriever.search_many(
-        [text for _, text in searches], tools.settings.depth, context=state["case"].context, config=tools.config
+    answers = deps.retriever.search_many(
+        [text for _, text in searches], deps.settings.depth, context=state["case"].context, config=deps.config
     )
     update: Update = {}
     hits = []
     for (position, _), answer in zip(searches, answers, strict=True):
         if isinstance(answer, StepFailed):
             asked[position] = asked[position].model_copy(update={"error": answer.reason})
-            update = flawed(state, "a probe", answer)
+            update = record_failure(state, "a probe", answer)
         else:
             hits.append((position, answer))
 
-    sieve = _Sieve(state, tools)
+    sieve = _CandidateFilter(state, deps)
     for position, rank, passage in _best_ranks_first(hits):
         sieve.offer(passage, position, rank)
     if sieve.id_reused and _ID_REUSED not in state["warnings"]:
@@ -55,18 +55,18 @@ def expand(state: AuditState, tools: Tools) -> Update:
     }
 
 
-class _Sieve:
+class _CandidateFilter:
     """Lets each document through once, whatever id it comes under, and without the parts that D0 held."""
 
-    def __init__(self, state: AuditState, tools: Tools) -> None:
+    def __init__(self, state: AuditState, deps: NodeDeps) -> None:
         case = state["case"]
         self.seen, self.marks, self.copies = dict(state["seen"]), dict(state["marks"]), dict(state["copies"])
         self.candidates: dict[str, Candidate] = {}
-        self._room = candidate_room(state, tools.settings)
-        self._skip_copies = tools.settings.skip_copies
+        self._capacity = remaining_candidates(state, deps.settings)
+        self._skip_copies = deps.settings.skip_copies
         self.id_reused = False
         # A compressor cuts one document differently for each probe, and an id_key may name a whole file on purpose.
-        self._ids_name_texts = not (tools.retriever.reranks or tools.settings.id_key)
+        self._ids_name_texts = not (deps.retriever.reranks or deps.settings.id_key)
         self._logged = {document.id for document in case.initial} if case.initial_from == "log" else set()
         self._served = Served(case.initial) if case.initial_from == "log" else None
 
@@ -83,7 +83,7 @@ class _Sieve:
             candidate.ranks.append(rank)
 
     def _admit(self, passage: Passage) -> None:
-        if len(self.candidates) == self._room or not passage.full_text.strip():
+        if len(self.candidates) == self._capacity or not passage.full_text.strip():
             return
         look_up, file_under = content_marks(passage, exact_numbers=True)
         if self._served:  # a log may have lost its punctuation

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from recap_audit.errors import SetupError, StepFailed
-from recap_audit.nodes.deps import Tools, Update, flawed
+from recap_audit.nodes.deps import NodeDeps, Update, record_failure
 from recap_audit.nodes.logged import identify
 from recap_audit.retrievers.documents import to_passage
 from recap_audit.state.audit_state import AuditState, fresh_state
@@ -12,18 +12,18 @@ from recap_audit.text.refusals import is_refusal
 from recap_audit.text.sameness import content_hash, content_marks, squash
 
 
-def initial(given: AuditState, tools: Tools) -> Update:
-    case = _checked_case(given, tools)
+def initial(given: AuditState, deps: NodeDeps) -> Update:
+    case = _checked_case(given, deps)
     state = fresh_state(case)
     logged = given.get("documents")
     try:
         if logged is None:
-            documents = tools.retriever.search(case.query, tools.settings.k, context=case.context, config=tools.config)
+            documents = deps.retriever.search(case.query, deps.settings.k, context=case.context, config=deps.config)
         else:
-            passages = [_logged_passage(document, tools.settings.id_key) for document in logged]
-            documents, state["warnings"] = identify(passages, case, tools)
+            passages = [_logged_passage(document, deps.settings.id_key) for document in logged]
+            documents, state["warnings"] = identify(passages, case, deps)
     except StepFailed as failure:
-        return {**state, **flawed(state, "retrieving", failure, fatal=True)}
+        return {**state, **record_failure(state, "retrieving", failure, fatal=True)}
     documents = _one_for_each_id(documents)
     state["case"] = case = case.model_copy(update={"initial": documents})
     state["seen"] = {document.id: document.key for document in documents}
@@ -33,10 +33,10 @@ def initial(given: AuditState, tools: Tools) -> Update:
     answer = given.get("answer")
     if answer is None:
         try:
-            answer = _answer(state, tools)
+            answer = _answer(state, deps)
         except StepFailed as failure:
             # If a filter objects to one document, the audit can still start from the others.
-            state["flaws"] = flawed(state, "answering", failure, fatal=failure.retryable)["flaws"]
+            state["flaws"] = record_failure(state, "answering", failure, fatal=failure.retryable)["flaws"]
             answer = ""
     state["case"] = case.model_copy(
         update={"answer": to_passage(answer).text, "cold_start": not documents or is_refusal(answer)}
@@ -44,7 +44,7 @@ def initial(given: AuditState, tools: Tools) -> Update:
     return dict(state)
 
 
-def _checked_case(given: AuditState, tools: Tools) -> Case:
+def _checked_case(given: AuditState, deps: NodeDeps) -> Case:
     query, answer, documents = given.get("query"), given.get("answer"), given.get("documents")
     if not isinstance(query, str) or not query.strip():
         raise SetupError("The query is empty. Give the text of a question.")
@@ -54,9 +54,9 @@ def _checked_case(given: AuditState, tools: Tools) -> Case:
         raise SetupError(f"The documents must be a list, not {type(documents).__name__}.")
     # In a parent graph, `context` is often the retrieved documents or their text.
     context = dict(scope) if isinstance(scope := given.get("context"), Mapping) and scope else None
-    tools.retriever.check_context(context)
-    if tools.reader and answer is None:
-        tools.reader.check_context(context)
+    deps.retriever.check_context(context)
+    if deps.reader and answer is None:
+        deps.reader.check_context(context)
     return Case(
         query_id=given.get("query_id") or f"q-{content_hash(query)}",
         query=to_passage(query.strip()).text,
@@ -71,11 +71,11 @@ def _logged_passage(document: object, id_key: str | None) -> Passage:
     return to_passage(document, id_key)
 
 
-def _answer(state: AuditState, tools: Tools) -> str:
+def _answer(state: AuditState, deps: NodeDeps) -> str:
     case = state["case"]
-    if tools.reader:
-        return tools.reader.answer(case.query, case.initial, context=case.context, config=tools.config)
-    return tools.engine.answer(tools.brief(state))
+    if deps.reader:
+        return deps.reader.answer(case.query, case.initial, context=case.context, config=deps.config)
+    return deps.engine.answer(deps.ctx(state))
 
 
 def _one_for_each_id(documents: Iterable[Passage]) -> list[Passage]:

@@ -1,9 +1,9 @@
 """One of five verdicts for each candidate, against the topics as the round began."""
 
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.errors import StepFailed
-from recap_audit.nodes.deps import Tools, Update
-from recap_audit.nodes.ledger import grown
+from recap_audit.nodes.deps import NodeDeps, Update
+from recap_audit.nodes.ledger import extend_ledger
 from recap_audit.nodes.outcomes import all_unjudged, corrections, one_for_each
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.records import Candidate, Screened, Unjudged, Verdict
@@ -14,25 +14,25 @@ _MAX_NOTE_CHARS = 320
 _QUOTE_TOKENS = 75
 
 
-def judge(state: AuditState, tools: Tools) -> Update:
-    brief = tools.brief(state)
+def judge(state: AuditState, deps: NodeDeps) -> Update:
+    ctx = deps.ctx(state)
     candidates = state["candidates"]
     documents = [candidate.passage for candidate in candidates]
     try:
-        outcomes = one_for_each(documents, tools.engine.judge(brief, candidates) if candidates else [])
+        outcomes = one_for_each(documents, deps.engine.judge(ctx, candidates) if candidates else [])
     except StepFailed as failure:
         outcomes = all_unjudged(documents, failure)
 
-    topics = TopicList(state["topics"], state["overflow"], tools.settings.max_topics)
+    topics = TopicList(state["topics"], state["overflow"], deps.settings.max_topics)
     verdicts, evidence = [], []
     for candidate, outcome in zip(candidates, outcomes, strict=True):
         if isinstance(outcome, Verdict):
-            verdicts.append(verdict := _recorded(outcome, candidate, topics, brief))
+            verdicts.append(verdict := _recorded(outcome, candidate, topics, ctx))
             if verdict.verdict != "IRRELEVANT":
                 evidence.append(candidate.whole)
             for topic_id in verdict.covers if verdict.verdict == "REDUNDANT" else ():
                 topics.attach(topic_id, [verdict.doc_id])
-    others = [o.model_copy(update={"iteration": brief.iteration}) for o in outcomes if not isinstance(o, Verdict)]
+    others = [o.model_copy(update={"iteration": ctx.iteration}) for o in outcomes if not isinstance(o, Verdict)]
     return {
         "candidates": [],
         "topics": topics.topics,
@@ -40,17 +40,17 @@ def judge(state: AuditState, tools: Tools) -> Update:
         "unjudged": [*state["unjudged"], *(other for other in others if isinstance(other, Unjudged))],
         "screened": [*state["screened"], *(other for other in others if isinstance(other, Screened))],
         "evidence": [*state["evidence"], *evidence],
-        "anchors": grown(brief, tools, documents, verdicts),
+        "anchors": extend_ledger(ctx, deps, documents, verdicts),
     }
 
 
-def _recorded(verdict: Verdict, candidate: Candidate, topics: TopicList, brief: Brief) -> Verdict:
+def _recorded(verdict: Verdict, candidate: Candidate, topics: TopicList, ctx: StepContext) -> Verdict:
     update = corrections(verdict, candidate.passage, topics)
-    update.update(iteration=brief.iteration, probes=candidate.probes, partial=candidate.whole_text is not None)
+    update.update(iteration=ctx.iteration, probes=candidate.probes, partial=candidate.whole_text is not None)
     # Words are kept only where a report shows them; hundreds of candidates a query would bloat the run.
     backs_a_gap = any(topics.topics[number - 1].is_gap for number in update["covers"])
     if update["label"] or backs_a_gap or verdict.verdict == "CONTRADICTORY":
-        focus = " ".join([brief.case.query, update["label"] or "", brief.probes[candidate.probes[0]].question])
+        focus = " ".join([ctx.case.query, update["label"] or "", ctx.probes[candidate.probes[0]].question])
         quote = verdict.quote or excerpt(candidate.passage.text, focus, _QUOTE_TOKENS)
         update.update(reason=shorten(verdict.reason, _MAX_NOTE_CHARS), quote=shorten(quote, _MAX_NOTE_CHARS))
     else:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from recap_audit.errors import StepFailed
-from recap_audit.nodes.deps import Tools
+from recap_audit.nodes.deps import NodeDeps
 from recap_audit.state.records import Case, Passage
 from recap_audit.text.sameness import Served, content_marks, with_id
 from recap_audit.text.tokens import terms
@@ -12,13 +12,13 @@ _OWN_TEXT_CHARS = 1000
 _OWN_TEXT_DEPTH = 10
 
 
-def identify(logged: Sequence[Passage], case: Case, tools: Tools) -> tuple[list[Passage], list[str]]:
+def identify(logged: Sequence[Passage], case: Case, deps: NodeDeps) -> tuple[list[Passage], list[str]]:
     """D0, and a warning if some of it can't be found: first under the query, then under each passage's own text."""
     logged = [passage for passage in logged if passage.id or passage.text.strip()]
     if not logged:
         return [], []
-    retriever, context, config = tools.retriever, case.context, tools.config
-    pool = retriever.search(case.query, max(tools.settings.depth, 2 * len(logged)), context=context, config=config)
+    retriever, context, config = deps.retriever, case.context, deps.config
+    pool = retriever.search(case.query, max(deps.settings.depth, 2 * len(logged)), context=context, config=config)
     found = [_find(passage, pool) for passage in logged]
     missing = [passage for passage, match in zip(logged, found, strict=True) if match is None]
     pool = retriever.lookup([passage.id for passage in missing if not passage.text], context) if missing else []

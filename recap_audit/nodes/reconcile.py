@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from recap_audit.errors import StepFailed
-from recap_audit.nodes.deps import Tools, Update, flawed
+from recap_audit.nodes.deps import NodeDeps, Update, record_failure
 from recap_audit.nodes.outcomes import all_unjudged, corrections, one_for_each
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.records import NOVEL, Unjudged, Verdict
@@ -12,16 +12,16 @@ from recap_audit.state.topics import TopicList, cluster_by_spelling
 _NO_TEXT = "the log has only its id, and the retriever did not return it"
 
 
-def reconcile(state: AuditState, tools: Tools) -> Update:
+def reconcile(state: AuditState, deps: NodeDeps) -> Update:
     case = state["case"]
     documents = [document for document in case.initial if document.full_text.strip()]
-    brief = replace(tools.brief(state), case=case.model_copy(update={"initial": documents}))
+    ctx = replace(deps.ctx(state), case=case.model_copy(update={"initial": documents}))
     try:
-        outcomes = one_for_each(documents, tools.engine.reconcile(brief) if documents else [])
+        outcomes = one_for_each(documents, deps.engine.reconcile(ctx) if documents else [])
     except StepFailed as failure:
         outcomes = all_unjudged(documents, failure)
 
-    topics = TopicList(state["topics"], state["overflow"], tools.settings.max_topics)
+    topics = TopicList(state["topics"], state["overflow"], deps.settings.max_topics)
     verdicts = [
         outcome.model_copy(update=corrections(outcome, document, topics))
         for document, outcome in zip(documents, outcomes, strict=True)
@@ -37,7 +37,7 @@ def reconcile(state: AuditState, tools: Tools) -> Update:
     update: Update = {"topics": topics.topics, "overflow": topics.overflow, "unjudged": unjudged}
     if not verdicts and (passing := next((entry for entry in unjudged if entry.retryable), None)):
         # Without D0's topics, much of what it does hold would be reported as missed.
-        return update | flawed(state, "reconcile", StepFailed(passing.reason), fatal=True)
+        return update | record_failure(state, "reconcile", StepFailed(passing.reason), fatal=True)
     if case.initial_from == "log":
         unjudged += [Unjudged(doc_id=doc.id, reason=_NO_TEXT) for doc in case.initial if not doc.full_text.strip()]
     return update

@@ -1,7 +1,7 @@
 """Records why the loop stopped, and computes the result."""
 
 from recap_audit.errors import StepFailed
-from recap_audit.nodes.deps import Tools, Update
+from recap_audit.nodes.deps import NodeDeps, Update
 from recap_audit.state import branches
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.notes import within_budget
@@ -11,18 +11,18 @@ from recap_audit.state.result import AuditResult
 _RERANKED_DEPTH = 100  # a reranker or compressor may be paid for each document
 
 
-def terminate(state: AuditState, tools: Tools) -> Update:
+def terminate(state: AuditState, deps: NodeDeps) -> Update:
     case, topics = state["case"], state["topics"]
-    stop_reason, shortfall = _why_stopped(state, tools)
+    stop_reason, shortfall = _why_stopped(state, deps)
     flaws = [*state["flaws"], *([shortfall] if shortfall else [])]
     failed = any(flaw.fatal for flaw in flaws)
     gap_count = sum(topic.is_gap for topic in topics)
-    warnings = [*state["warnings"], *([] if failed else [flaw.message for flaw in flaws]), *_blind_spots(state, tools)]
+    warnings = [*state["warnings"], *([] if failed else [flaw.message for flaw in flaws]), *_blind_spots(state, deps)]
     result = AuditResult(
         query_id=case.query_id,
         query=case.query,
         answer=case.answer,
-        engine=tools.engine.name,
+        engine=deps.engine.name,
         status="failed" if failed else "incomplete" if flaws or state["unjudged"] else "ok",
         error="; ".join(flaw.message for flaw in flaws) if failed else None,
         retryable=any(flaw.retryable for flaw in flaws) or any(entry.retryable for entry in state["unjudged"]),
@@ -50,14 +50,14 @@ def terminate(state: AuditState, tools: Tools) -> Update:
         document_keys=state["seen"],
         documents={document.id: document for document in (*case.initial, *state["evidence"])},
     )
-    if gap_count and tools.settings.rank_depth:
-        result = result.model_copy(update=_ranks(result, tools))
+    if gap_count and deps.settings.rank_depth:
+        result = result.model_copy(update=_ranks(result, deps))
     return {"result": result}
 
 
-def _why_stopped(state: AuditState, tools: Tools) -> tuple[StopReason | None, Flaw | None]:
+def _why_stopped(state: AuditState, deps: NodeDeps) -> tuple[StopReason | None, Flaw | None]:
     """The reason, and what it leaves undone. A loop that breaks down in round 1 has found out nothing."""
-    settings, rounds = tools.settings, state["iterations"]
+    settings, rounds = deps.settings, state["iterations"]
     if branches.after_setup_step(state, settings) == "failed":
         return None, None
     if rounds == 0 and branches.after_reconcile(state, settings) == "topic_cap":
@@ -75,28 +75,28 @@ def _why_stopped(state: AuditState, tools: Tools) -> tuple[StopReason | None, Fl
             return "topic_cap", None
         case "round_limit":
             return "max_iter", None
-    if rounds and tools.engine.runs_dry:
+    if rounds and deps.engine.converges_without_probes:
         return "converged", None
     return "no_probes", Flaw(message=f"round {rounds + 1} had no valid probe", fatal=rounds == 0)
 
 
-def _blind_spots(state: AuditState, tools: Tools) -> list[str]:
+def _blind_spots(state: AuditState, deps: NodeDeps) -> list[str]:
     """Where "no gaps" would say more about the retriever's limits than about the corpus."""
     if not any(not probe.error for probe in state["asked"]):
         return []
     if state["depth_reached"] == 0:
         return ["The retriever returned nothing for any probe, so no gap could be found."]
-    if tools.retriever.depth_note and state["depth_reached"] < tools.settings.depth:
-        return [f"{tools.retriever.depth_note} They reached {state['depth_reached']} of {tools.settings.depth}."]
+    if deps.retriever.depth_note and state["depth_reached"] < deps.settings.depth:
+        return [f"{deps.retriever.depth_note} They reached {state['depth_reached']} of {deps.settings.depth}."]
     return []
 
 
-def _ranks(result: AuditResult, tools: Tools) -> Update:
-    depth = tools.settings.rank_depth
-    if tools.retriever.reranks and "rank_depth" not in tools.settings.model_fields_set:
+def _ranks(result: AuditResult, deps: NodeDeps) -> Update:
+    depth = deps.settings.rank_depth
+    if deps.retriever.reranks and "rank_depth" not in deps.settings.model_fields_set:
         depth = _RERANKED_DEPTH
     try:
-        ranking = tools.retriever.search(result.query, depth, context=result.context, config=tools.config)
+        ranking = deps.retriever.search(result.query, depth, context=result.context, config=deps.config)
     except StepFailed as failure:
         warning = f"The evidence's ranks under the query are unknown: {failure.reason}"
         return {"warnings": [*result.warnings, warning], "retryable": result.retryable or failure.retryable}
@@ -105,4 +105,4 @@ def _ranks(result: AuditResult, tools: Tools) -> Update:
         doc_id = result.copies.get(passage.id, passage.id)
         if doc_id in result.document_keys:
             ranks.setdefault(doc_id, rank)
-    return {"ranks": ranks, "rank_depth": len(ranking) if tools.retriever.depth_note else depth}
+    return {"ranks": ranks, "rank_depth": len(ranking) if deps.retriever.depth_note else depth}

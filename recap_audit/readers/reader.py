@@ -29,7 +29,7 @@ from recap_audit.retrievers.langchain.introspection import (
     takes_nothing,
     walk,
 )
-from recap_audit.retrievers.langchain.overrides import Ask, tuned
+from recap_audit.retrievers.langchain.overrides import SearchOverrides, with_overrides
 from recap_audit.retrievers.retries import Caller
 from recap_audit.state.records import Passage
 from recap_audit.state.settings import Limits
@@ -95,7 +95,9 @@ class Reader:
             return _graph(self._chain, self._inputs, context)
         if not context or (self._inputs.keys.keys() & set(DOCUMENT_KEYS) and not retrieves(self._chain)):
             return self._chain
-        return tuned(self._chain, Ask(None, context, config, in_input=frozenset(self._inputs.keys)))
+        return with_overrides(
+            self._chain, SearchOverrides(None, context, config, in_input=frozenset(self._inputs.keys))
+        )
 
     def _input(self, query: str, documents: list[Passage], context: Context) -> Any:
         if not self._inputs.keys:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from recap_audit.analysis.gaps import Findings
+from recap_audit.analysis.gaps import QueryGaps
 from recap_audit.analysis.overview import fruitful_probes, is_blind
 from recap_audit.runs.run import Run
 from recap_audit.state.records import Topic
@@ -13,7 +13,7 @@ _DEEPEST_INDENT = 4
 _SERVED_WITH_TEXT = 20
 
 
-class QueryView(Findings):
+class QueryView(QueryGaps):
     def __init__(self, run: Run, result: AuditResult) -> None:
         past_the_cap = (doc_id for topic in result.overflow for doc_id in topic.evidence)
         served = result.initial_ids[:_SERVED_WITH_TEXT]

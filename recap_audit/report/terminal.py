@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
-from recap_audit.analysis.gaps import Findings
+from recap_audit.analysis.gaps import QueryGaps
 from recap_audit.analysis.overview import Overview
 from recap_audit.analysis.remedies import KS
 from recap_audit.report import wording
@@ -31,8 +31,8 @@ def summary_lines(run: Run) -> list[str]:
     report = run.path / REPORT
     last = f"Report: {report}" if report.exists() else f"Write the report with: recap report {run.path}"
     bottom = ["", *_cautions(overview), wording.engine_limit(run.manifest.engine), safe_text(last)]
-    room = (HEIGHT - len(top) - len(bottom) - 2) // _LINES_A_GAP
-    return [*top, *_gaps(overview, max(1, min(room, _MOST_GAPS))), *bottom]
+    remaining = (HEIGHT - len(top) - len(bottom) - 2) // _LINES_A_GAP
+    return [*top, *_gaps(overview, max(1, min(remaining, _MOST_GAPS))), *bottom]
 
 
 def _figures(overview: Overview) -> Iterator[str]:
@@ -68,7 +68,7 @@ def _gaps(overview: Overview, limit: int) -> Iterator[str]:
     if shown:
         yield from ("", f"The surest of {counted(overview.closing.gaps, 'gap')}:")
     for place, result in enumerate(overview.results(shown), 1):
-        for gap in Findings(result, overview.run.documents(result, result.gap_evidence_ids)).gaps[:1]:
+        for gap in QueryGaps(result, overview.run.documents(result, result.gap_evidence_ids)).gaps[:1]:
             yield _line(f"{place}. Query    ", f"{safe_text(result.query_id, 24)}: {result.query}")
             sure = "" if gap.topic.confidence is None else f" (confidence {gap.topic.confidence:.2f})"
             yield _line("   Missed   ", gap.topic.label, sure)

@@ -1,7 +1,7 @@
 """What the terminal and the page both say of a run."""
 
 from recap_audit.analysis.overview import Overview
-from recap_audit.analysis.remedies import Closing, Remedy
+from recap_audit.analysis.remedies import Remedy, RemedyCounts
 from recap_audit.analysis.screening_loss import ScreeningLoss
 from recap_audit.report.formats import UNKNOWN, counted, percent, span
 from recap_audit.state.records import Passage
@@ -48,14 +48,14 @@ def spending(spend: Spend) -> str:
     return f"{counted(spend.calls, 'call')}, {spend.input_tokens:,} tokens in{cached}, {spend.output_tokens:,} out"
 
 
-def closed_share(closing: Closing, k: int) -> str:
+def closed_share(closing: RemedyCounts, k: int) -> str:
     share = closing.share(k)
     if closing.unknown[k]:
         return f"at least {percent(share)}" if share else UNKNOWN
     return percent(share)
 
 
-def within_k(closing: Closing) -> str:
+def within_k(closing: RemedyCounts) -> str:
     """These count as closed at any larger k, though k is not why they were missed."""
     count = closing.remedies["within_k"]
     return f"{count:,} of {counted(closing.gaps, 'gap')} already within k: k is not the cause there." if count else ""

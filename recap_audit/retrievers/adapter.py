@@ -18,7 +18,7 @@ from recap_audit.retrievers.fingerprints import fingerprint_of
 from recap_audit.retrievers.functions import Signature
 from recap_audit.retrievers.langchain.introspection import function_of, is_a, needs_async, takes_nothing, walk
 from recap_audit.retrievers.langchain.lookup import find_by_id
-from recap_audit.retrievers.langchain.overrides import Ask, tuned
+from recap_audit.retrievers.langchain.overrides import SearchOverrides, with_overrides
 from recap_audit.retrievers.retries import Caller
 from recap_audit.state.records import Passage
 from recap_audit.state.settings import Limits
@@ -48,10 +48,12 @@ class RetrieverAdapter:
             asynchronous=needs_async(self._retriever),
             inline=is_a(retriever, "IndexRetriever") and not self.may_spend,
         )
-        ask = Ask(depth=1, context={})
-        tuned(self._retriever, ask)
+        overrides = SearchOverrides(depth=1, context={})
+        with_overrides(self._retriever, overrides)
         self.depth_note: str | None = (
-            f"Probes may not reach the depth asked for: {'; '.join(dict.fromkeys(ask.notes))}." if ask.notes else None
+            f"Probes may not reach the depth asked for: {'; '.join(dict.fromkeys(overrides.notes))}."
+            if overrides.notes
+            else None
         )
 
     def search(
@@ -126,7 +128,9 @@ class RetrieverAdapter:
         elif k is None and not context:
             return self._retriever
         named = frozenset(fields(conditions(context)))
-        prepared = tuned(self._retriever, Ask(k, context, config, check_fields=named not in self._checked_fields))
+        prepared = with_overrides(
+            self._retriever, SearchOverrides(k, context, config, check_fields=named not in self._checked_fields)
+        )
         self._checked_fields.add(named)
         return prepared
 

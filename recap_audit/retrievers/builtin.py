@@ -13,7 +13,7 @@ from recap_audit.errors import SetupError
 from recap_audit.retrievers.fingerprints import digest
 from recap_audit.retrievers.index.dense import dense_ranker
 from recap_audit.retrievers.index.embedders import DefaultEmbedder, WordLlamaEmbeddings, embedder_for
-from recap_audit.retrievers.index.folders import built, file_hashes, index_root, progress_bar
+from recap_audit.retrievers.index.folders import ensure_built, file_hashes, index_root, progress_bar
 from recap_audit.retrievers.index.keywords import keyword_ranker, stock_bm25
 from recap_audit.retrievers.index.passages import PassageFile, corpus_hash, lines_of, write_passages
 from recap_audit.retrievers.index.ranking import fused
@@ -71,7 +71,7 @@ def open_corpus(
         (draft / "skipped.json").write_text(json.dumps(skipped))
 
     try:
-        folder = built(root / "files" / digest(_files_key(corpus), chunk_size, dict(columns or {})), parse)
+        folder = ensure_built(root / "files" / digest(_files_key(corpus), chunk_size, dict(columns or {})), parse)
         skipped[:] = json.loads((folder / "skipped.json").read_text())
     finally:
         if on_skip:
@@ -88,7 +88,7 @@ def check_search(search: str, k: int = 1) -> None:
 
 
 def _stored(lines: list[bytes], root: Path) -> PassageFile:
-    return PassageFile(built(root / corpus_hash(lines) / "passages", lambda draft: write_passages(draft, lines)))
+    return PassageFile(ensure_built(root / corpus_hash(lines) / "passages", lambda draft: write_passages(draft, lines)))
 
 
 def _files_key(corpus: Path) -> list[object]:

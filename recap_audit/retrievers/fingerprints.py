@@ -24,8 +24,8 @@ from recap_audit.retrievers.langchain.introspection import (
     is_data,
     outer_values,
     parameters,
-    plain,
     stored_documents,
+    unwrapped,
 )
 from recap_audit.text.secrets import SECRET_NAME, without_secrets
 
@@ -64,7 +64,7 @@ def fingerprint_of(node: Any, within: tuple[int, ...] = ()) -> dict[str, Any]:
 
 
 def _code(function: Any) -> dict[str, str]:
-    definition = plain(function)
+    definition = unwrapped(function)
     try:
         source = inspect.getsource(definition)
     except (OSError, TypeError):

@@ -9,7 +9,7 @@ from langchain_core.runnables import Runnable, RunnableConfig, RunnableLambda
 from langchain_core.runnables.config import merge_configs
 
 from recap_audit.retrievers.context import Context, merged, refusal
-from recap_audit.retrievers.langchain.introspection import DEPTH_NAMES, is_async, parameters, plain
+from recap_audit.retrievers.langchain.introspection import DEPTH_NAMES, is_async, parameters, unwrapped
 from recap_audit.threads import wait_for
 
 USUAL_K = 10  # for a function that needs a k and has no default
@@ -19,9 +19,9 @@ class Signature:
     """What a function takes after its first `given` parameters."""
 
     def __init__(self, function: Callable[..., Any], given: int = 1) -> None:
-        self.name = getattr(plain(function), "__name__", "the function")
+        self.name = getattr(unwrapped(function), "__name__", "the function")
         self.named = dict(list(parameters(function).items())[given:])
-        code = getattr(plain(function), "__code__", None)
+        code = getattr(unwrapped(function), "__code__", None)
         # `**kwargs` and `config` take anything, so they count only for a key that the code spells out.
         self._spelled = set(_strings(code))
         self._open = bool(code and code.co_flags & inspect.CO_VARKEYWORDS)

@@ -21,7 +21,7 @@ _BUGS = (
 )
 
 
-def is_passing(error: BaseException) -> bool | None:
+def is_transient(error: BaseException) -> bool | None:
     """Whether trying again may help. None if the exception doesn't say."""
     status = status_of(error)
     if status is not None:
@@ -30,7 +30,7 @@ def is_passing(error: BaseException) -> bool | None:
     if any(_PASSING_NAME.search(kind.__name__) for kind in type(error).__mro__):
         return True
     cause = error.__cause__
-    if cause is not None and cause is not error and is_passing(cause):
+    if cause is not None and cause is not error and is_transient(cause):
         return True
     return False if isinstance(error, _BUGS) else None
 
@@ -68,10 +68,10 @@ class Caller:
     retry_unknown: bool = True  # also after an exception that doesn't say whether it will pass
     asynchronous: bool = False
     inline: bool = False  # our own code in this process can't hang, so it needs no thread to time it
-    _slots: threading.Semaphore = field(init=False)
+    _rate_limiter: threading.Semaphore = field(init=False)
 
     def __post_init__(self) -> None:
-        self._slots = threading.Semaphore(self.concurrency)
+        self._rate_limiter = threading.Semaphore(self.concurrency)
 
     def invoke(self, runnable: Runnable, value: Any, config: RunnableConfig | None) -> Any:
         return self._retried(lambda: self._invoke(runnable, value, config))
@@ -98,13 +98,13 @@ class Caller:
         while True:
             tries += 1
             try:
-                with self._slots:
+                with self._rate_limiter:
                     check_cancelled()
                     return work()
             except (SetupError, Halted):
                 raise
             except Exception as error:
-                passing = is_passing(error)
+                passing = is_transient(error)
                 if tries > self.retries or not (self.retry_unknown if passing is None else passing):
                     raise StepFailed(self._reason(error, tries)) from error  # it may be mended before a resume
                 pause = self.backoff * 2 ** min(tries - 1, 20) * random.uniform(1, 1.25)

@@ -12,9 +12,9 @@ from recap_audit.engines.llm.engine import RECONCILE_TOKENS
 from recap_audit.engines.llm.requests import Request
 from recap_audit.engines.llm.screening import MIN_KEPT
 from recap_audit.engines.local.engine import LocalEngine
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.errors import SetupError, StepFailed
-from recap_audit.graph.components import Parts
+from recap_audit.graph.components import AuditComponents
 from recap_audit.retrievers.documents import to_passage
 from recap_audit.state.records import Case, Passage, Probe, Query, Record, Topic
 from recap_audit.state.settings import Profile, Settings, Step
@@ -59,72 +59,72 @@ class Estimates(Record):
     profiles: list[Estimate]  # the run's own first
 
 
-def estimate_both(parts: Parts, queries: Sequence[Query]) -> Estimates:
-    own = parts.settings
+def estimate_both(components: AuditComponents, queries: Sequence[Query]) -> Estimates:
+    own = components.settings
     other = own.changed(profile="lean" if own.profile == "paper" else "paper", k=own.k)
     return Estimates(
-        engine=parts.engine.name,
+        engine=components.engine.name,
         queries=len(queries),
-        calls_model=parts.calls_model,
-        others_may_spend=parts.others_may_spend,
-        profiles=[_estimate(parts, queries, settings) for settings in (own, other)],
+        calls_model=components.calls_model,
+        others_may_spend=components.others_may_spend,
+        profiles=[_estimate(components, queries, settings) for settings in (own, other)],
     )
 
 
-def _estimate(parts: Parts, queries: Sequence[Query], settings: Settings) -> Estimate:
-    sample = random.Random(0).sample(list(queries), min(SAMPLE, len(queries))) if parts.calls_model else []
-    measured = [_measure(parts, query, settings) for query in sample]
+def _estimate(components: AuditComponents, queries: Sequence[Query], settings: Settings) -> Estimate:
+    sample = random.Random(0).sample(list(queries), min(SAMPLE, len(queries))) if components.calls_model else []
+    measured = [_measure(components, query, settings) for query in sample]
     usages = {}
     for name, scenario in SCENARIOS.items():
-        calls = [call for query, brief, pool in measured for call in _calls(query, brief, pool, scenario, parts)]
+        calls = [call for query, ctx, pool in measured for call in _calls(query, ctx, pool, scenario, components)]
         scale = len(queries) / max(1, len(sample))
-        usages[name] = Usage.of(_total(step, calls, scenario, scale, parts) for step in parts.tariffs)
+        usages[name] = Usage.of(_total(step, calls, scenario, scale, components) for step in components.pricing_by_step)
     return Estimate(profile=settings.profile or "paper", **usages)
 
 
-def _measure(parts: Parts, query: Query, settings: Settings) -> tuple[Query, Brief, list[Passage]]:
+def _measure(components: AuditComponents, query: Query, settings: Settings) -> tuple[Query, StepContext, list[Passage]]:
     """D0, a stand-in answer, and documents such as probes would bring."""
     try:
         initial = query.documents
         if initial is None:
-            initial = parts.retriever.search(query.query, settings.k, context=query.context)
-        pool = parts.retriever.search(query.query, settings.depth + len(initial), context=query.context)
+            initial = components.retriever.search(query.query, settings.k, context=query.context)
+        pool = components.retriever.search(query.query, settings.depth + len(initial), context=query.context)
     except StepFailed as failure:
         raise SetupError(f"The retriever failed on query {query.id}: {failure.reason}") from None
     case = Case(query_id=query.id, query=query.query, initial=[to_passage(document) for document in initial])
-    answer = query.answer if query.answer is not None else LocalEngine().answer(Brief(case, settings))
-    return query, Brief(case.model_copy(update={"answer": answer}), settings), pool
+    answer = query.answer if query.answer is not None else LocalEngine().answer(StepContext(case, settings))
+    return query, StepContext(case.model_copy(update={"answer": answer}), settings), pool
 
 
 def _calls(
-    query: Query, brief: Brief, pool: list[Passage], scenario: Scenario, parts: Parts
+    query: Query, ctx: StepContext, pool: list[Passage], scenario: Scenario, components: AuditComponents
 ) -> Iterator[tuple[Request, float]]:
     """Each request of one query's audit, with the tokens of a typical reply."""
-    settings, question = brief.settings, brief.case.query
+    settings, question = ctx.settings, ctx.case.query
     topics = [Topic(id=number + 1, label=_LABEL, source="answer") for number in range(scenario.topics)]
-    brief = replace(brief, topics=topics[: settings.max_topics])
-    initial = [Item(passage, question).within(2 * settings.excerpt_tokens) for passage in brief.case.initial]
-    if query.answer is None and parts.reader is None and initial:
-        yield requests.answer(brief, [item.passage for item in initial]), 100
-    yield requests.extract(brief), 50
+    ctx = replace(ctx, topics=topics[: settings.max_topics])
+    initial = [Item(passage, question).within(2 * settings.excerpt_tokens) for passage in ctx.case.initial]
+    if query.answer is None and components.reader is None and initial:
+        yield requests.answer(ctx, [item.passage for item in initial]), 100
+    yield requests.extract(ctx), 50
     for batch in in_batches(initial, RECONCILE_TOKENS):
-        yield requests.reconcile(brief, [item.passage for item in batch]), 45 * len(batch)
+        yield requests.reconcile(ctx, [item.passage for item in batch]), 45 * len(batch)
     if settings.ledger:
-        yield requests.ledger(brief), 40
+        yield requests.ledger(ctx), 40
     documents = [Item(passage, question).within(settings.excerpt_tokens) for passage in pool]
-    room = settings.max_candidates or math.inf
+    remaining = settings.max_candidates or math.inf
     for _ in range(min(scenario.rounds, settings.max_iter)):
-        yield requests.generate(brief), 45 * settings.probes
+        yield requests.generate(ctx), 45 * settings.probes
         for _ in range(settings.probes if settings.reformulations else 0):
-            yield requests.reformulate(brief, Probe(question=question)), 25 * settings.reformulations
-        count = int(min(room, _candidates(settings, len(pool), len(initial), scenario)))
-        room -= count
+            yield requests.reformulate(ctx, Probe(question=question)), 25 * settings.reformulations
+        count = int(min(remaining, _candidates(settings, len(pool), len(initial), scenario)))
+        remaining -= count
         judged = _after_screening(count, settings)
         for batch in in_batches([documents[index % len(documents)] for index in range(judged)], settings.batch_tokens):
             each = 45 if settings.batch_tokens else 65
-            yield requests.judge(brief, [item.passage for item in batch]), each * len(batch)
+            yield requests.judge(ctx, [item.passage for item in batch]), each * len(batch)
         if scenario.new_share:
-            yield requests.dedup(brief, [_LABEL] * scenario.topics), 45 * scenario.topics
+            yield requests.dedup(ctx, [_LABEL] * scenario.topics), 45 * scenario.topics
 
 
 def _candidates(settings: Settings, found: int, initial: int, scenario: Scenario) -> float:
@@ -140,7 +140,7 @@ def _after_screening(count: int, settings: Settings) -> int:
 
 
 def _total(
-    step: Step, calls: Sequence[tuple[Request, float]], scenario: Scenario, scale: float, parts: Parts
+    step: Step, calls: Sequence[tuple[Request, float]], scenario: Scenario, scale: float, components: AuditComponents
 ) -> tuple[str, Spend]:
     own = [(estimate_tokens(request.text), reply) for request, reply in calls if request.step == step]
     if not own:
@@ -148,6 +148,6 @@ def _total(
     count = round(len(own) * scale)
     inputs = round(mean(tokens for tokens, _ in own) * scenario.token_scale)
     outputs = round(mean(reply for _, reply in own) * scenario.reply_scale)
-    each = parts.tariffs[step].cost(inputs, 0, outputs)
+    each = components.pricing_by_step[step].cost(inputs, 0, outputs)
     cost = None if each is None else each * count
     return step, Spend(calls=count, input_tokens=inputs * count, output_tokens=outputs * count, cost_usd=cost)

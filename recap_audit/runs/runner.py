@@ -9,9 +9,9 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from recap_audit.engines.llm.pricing import Tariff
+from recap_audit.engines.llm.pricing import ModelPricing
 from recap_audit.errors import Halted, SetupError
-from recap_audit.runs.executors.threads import Crew, Identity, distinct_contexts
+from recap_audit.runs.executors.base import Executor, Identity, distinct_contexts
 from recap_audit.runs.interpreter import tuned_interpreter
 from recap_audit.runs.run import Run
 from recap_audit.runs.signals import caught_signals
@@ -22,7 +22,7 @@ from recap_audit.runs.storage.store import Store, check_store, connect, has_paid
 from recap_audit.runs.worker import Finished, input_hash
 from recap_audit.state.records import Query
 from recap_audit.text.secrets import describe
-from recap_audit.threads import Stop
+from recap_audit.threads import CancelToken
 
 _FAILURES_IN_A_ROW = 8
 _GRACE_SECONDS = 5.0  # after a signal, for replies that are on their way
@@ -38,22 +38,22 @@ class Progress:
 
 
 def run_queries(
-    crew: Crew,
+    executor: Executor,
     queries: Sequence[Query],
     out: Path,
     store_url: str | None = None,
     on_progress: Callable[[Progress], None] = lambda progress: None,
     on_saved: Callable[[Run], object] = lambda run: None,
-    stop: Stop | None = None,
+    cancel: CancelToken | None = None,
 ) -> Run:
     """Raises Halted if it stops unfinished. `on_saved` is called either way, while the folder is still locked."""
     hashes = {query.id: input_hash(query) for query in queries}
     if store_url:
         check_address(store_url)
     with ExitStack() as stack:
-        stack.callback(crew.close)
+        stack.callback(executor.close)
         stack.enter_context(tuned_interpreter())
-        identity = crew.identify(distinct_contexts(queries))
+        identity = executor.identify(distinct_contexts(queries))
         if remote := connect(store_url):
             stack.callback(remote.close)
         folder = Folder(out)
@@ -70,7 +70,7 @@ def run_queries(
             folder.open(manifest.model_copy(update={"summary": summary, "halted": None}))
             store = Store(folder, remote, store_url)
             stack.callback(store.close)
-            session = _Session(crew, identity, folder, store, stop or Stop(), hashes, stored)
+            session = _Session(executor, identity, folder, store, cancel or CancelToken(), hashes, stored)
             session.work(queries, on_progress)
             run = session.save(total)
             on_saved(run)
@@ -80,25 +80,25 @@ def run_queries(
             raise
     if session.interrupted:
         raise KeyboardInterrupt
-    if session.stop.error:
-        raise session.stop.error
+    if session.cancel.error:
+        raise session.cancel.error
     return run
 
 
 class _Session:
     def __init__(
         self,
-        crew: Crew,
+        executor: Executor,
         identity: Identity,
         folder: Folder,
         store: Store,
-        stop: Stop,
+        cancel: CancelToken,
         hashes: dict[str, str],
         stored: dict[str, Stored],
     ) -> None:
-        self._crew, self._identity, self._folder, self._store = crew, identity, folder, store
+        self._executor, self._identity, self._folder, self._store = executor, identity, folder, store
         self._hashes, self._stored = hashes, stored
-        self.stop = stop
+        self.cancel = cancel
         self.interrupted = False
         self._done = self._failed = self._failures_in_a_row = 0
 
@@ -111,19 +111,19 @@ class _Session:
         give_up_at = float("inf")
         stopping = False
         with caught_signals() as signals:
-            while (running or (waiting and not self.stop.error)) and time.monotonic() < give_up_at:
-                while waiting and not self.stop.error and not signals and len(running) < self._room():
-                    running.add(self._crew.submit(waiting.popleft()))
+            while (running or (waiting and not self.cancel.error)) and time.monotonic() < give_up_at:
+                while waiting and not self.cancel.error and not signals and len(running) < self._capacity():
+                    running.add(self._executor.submit(waiting.popleft()))
                 spent = self._store.journal.spent() if priced else None
                 on_progress(Progress(finished_before + self._done, len(queries), self._failed, spent))
                 done, running = wait(running, 0.25, FIRST_COMPLETED)
                 for future in done:
                     self._collect(future)
                 if signals and give_up_at == float("inf"):
-                    self.stop.set(Halted("It was interrupted."))
+                    self.cancel.set(Halted("It was interrupted."))
                     self.interrupted = signals[0] == signal.SIGINT
                     give_up_at = time.monotonic() + _GRACE_SECONDS
-                if self.stop.error and not stopping:
+                if self.cancel.error and not stopping:
                     stopping = True
                     self._store.journal.end(self._store.session)
         spent = self._store.journal.spent() if priced else None
@@ -133,12 +133,12 @@ class _Session:
         self._folder.put_in_order(list(self._hashes))
         usage = self._store.journal.usage()
         self._store.hand_back()
-        notes = [*self._folder.manifest.notes, *sorted(self._crew.notes)]
+        notes = [*self._folder.manifest.notes, *sorted(self._executor.notes)]
         if self._identity.others_may_spend and self._identity.calls_model:
             notes.append(OTHERS_MAY_SPEND)
         self._folder.save(
             summary=Summary.of(Run(self._folder.path), total, usage if usage.calls else None),
-            halted=str(self.stop.error) if self.stop.error else None,
+            halted=str(self.cancel.error) if self.cancel.error else None,
             notes=list(dict.fromkeys(notes)),
         )
         run = Run(self._folder.path)
@@ -152,15 +152,15 @@ class _Session:
             if not self._stored[query_id].retryable:
                 self._store.forget(query_id, self._stored[query_id].input_hash, keep_replies=False)
         prices = self._identity.limits.prices
-        tariffs = {step: Tariff(*model, prices) for step, model in self._identity.priced_as.items()}
-        journal.price_unpriced(lambda step, *tokens: tariffs[step].cost(*tokens))
-        self._crew.start(self._store, self._folder.manifest, self.stop)
-        return all(tariff.known for tariff in tariffs.values())
+        pricing_by_step = {step: ModelPricing(*model, prices) for step, model in self._identity.priced_as.items()}
+        journal.price_unpriced(lambda step, *tokens: pricing_by_step[step].cost(*tokens))
+        self._executor.start(self._store, self._folder.manifest, self.cancel)
+        return all(pricing.known for pricing in pricing_by_step.values())
 
-    def _room(self) -> int:
+    def _capacity(self) -> int:
         # Under a cap, start slowly: the money should buy whole queries, not the beginnings of many.
         capped = self._identity.calls_model and self._identity.limits.max_cost is not None
-        return min(self._crew.room(), 1 + 2 * self._done) if capped else self._crew.room()
+        return min(self._executor.capacity(), 1 + 2 * self._done) if capped else self._executor.capacity()
 
     def _collect(self, future: Future[Finished]) -> None:
         try:
@@ -172,11 +172,11 @@ class _Session:
             if self._identity.spends:
                 self._store.forget(finished.query_id, self._hashes[finished.query_id], finished.retryable or is_setback)
         except (Halted, SetupError) as error:
-            self.stop.set(error)
+            self.cancel.set(error)
             return
         except Exception as error:
             cause = "Can't save the run" if is_storage_error(error) else "A worker failed"
-            self.stop.set(Halted(f"{cause} ({describe(error)})."))
+            self.cancel.set(Halted(f"{cause} ({describe(error)})."))
             return
         self._done += 1
         self._failed += finished.error is not None
@@ -185,7 +185,9 @@ class _Session:
         elif finished.query_id not in self._stored:  # queries that failed before may well fail again
             self._failures_in_a_row += 1
             if self._failures_in_a_row >= _FAILURES_IN_A_ROW:
-                self.stop.set(Halted(f"{_FAILURES_IN_A_ROW} queries in a row failed; the last with: {finished.error}"))
+                self.cancel.set(
+                    Halted(f"{_FAILURES_IN_A_ROW} queries in a row failed; the last with: {finished.error}")
+                )
 
 
 def _check_same_queries(stored: dict[str, Stored], hashes: dict[str, str], out: Path) -> None:

@@ -8,11 +8,11 @@ from typing import Any
 
 from langchain_core.runnables import RunnableConfig
 
-from recap_audit.engines.llm.gateway import Desk
-from recap_audit.engines.llm.rate_limiter import Slots
+from recap_audit.engines.llm.gateway import RunResources
+from recap_audit.engines.llm.rate_limiter import RateLimiter
 from recap_audit.errors import Halted, SetupError
 from recap_audit.graph.build import compile_graph
-from recap_audit.graph.components import Parts
+from recap_audit.graph.components import AuditComponents
 from recap_audit.graph.steps import UNSAVED
 from recap_audit.nodes.deps import AnswerWriter
 from recap_audit.runs.storage.databases import is_storage_error
@@ -21,7 +21,7 @@ from recap_audit.state.records import Candidate, Passage, Query
 from recap_audit.state.result import AuditResult
 from recap_audit.state.usage import Spend
 from recap_audit.text.secrets import describe
-from recap_audit.threads import Stop
+from recap_audit.threads import CancelToken
 
 _QUERY_ID = "recap_query_id"
 
@@ -54,22 +54,24 @@ def thread_id(run_id: str, query_id: str, hashed_input: str) -> str:
 class Worker:
     def __init__(
         self,
-        parts: Parts,
+        components: AuditComponents,
         run_id: str,
         journal: SqlJournal | None,
-        stop: Stop,
+        cancel: CancelToken,
         note: Callable[[str], None],
-        slots: Slots | None = None,
+        rate_limiter: RateLimiter | None = None,
         config: RunnableConfig | None = None,
     ) -> None:
         """Without a journal there are no checkpoints either: for work that is free, they cost more than they save."""
-        self._run_id, self._journal, self._stop, self._config = run_id, journal, stop, config or {}
-        tools = parts.tools()
+        self._run_id, self._journal, self._cancel, self._config = run_id, journal, cancel, config or {}
+        deps = components.deps()
         if journal:
-            reader = tools.reader and _JournalledReader(tools.reader, journal)
-            tools = replace(tools, engine=parts.make_engine(Desk(journal, slots, stop, note)), reader=reader)
-        self._engine_name = tools.engine.name
-        self._graph = compile_graph(tools)
+            reader = deps.reader and _JournalledReader(deps.reader, journal)
+            deps = replace(
+                deps, engine=components.make_engine(RunResources(journal, rate_limiter, cancel, note)), reader=reader
+            )
+        self._engine_name = deps.engine.name
+        self._graph = compile_graph(deps)
         self._checkpointer = self._graph.checkpointer = journal.database.checkpointer if journal else None
 
     def audit(self, query: Query) -> Finished:
@@ -103,14 +105,14 @@ class Worker:
             given = {"query": query.query, "query_id": query.id, "answer": query.answer, "documents": query.documents}
             start: Any = None if saved else {**given, "context": query.context}
             durability: Any = "sync" if self._checkpointer else None
-            self._stop.check()
+            self._cancel.check()
             for updates in self._graph.stream(start, config, stream_mode="updates", durability=durability):
                 for update in updates.values():
                     if isinstance(update, dict):
                         _keep(update.get("candidates", ()), documents)
                         result = update.get("result")
                 if result is None:
-                    self._stop.check()
+                    self._cancel.check()
         assert isinstance(result, AuditResult)
         return result
 

@@ -46,10 +46,10 @@ def after_round(state: AuditState, settings: Settings) -> AfterRound:
         going_on = "untried_anchors"
     else:
         return "converged"
-    return "round_limit" if iteration >= settings.max_iter or candidate_room(state, settings) == 0 else going_on
+    return "round_limit" if iteration >= settings.max_iter or remaining_candidates(state, settings) == 0 else going_on
 
 
-def candidate_room(state: AuditState, settings: Settings) -> int | None:
+def remaining_candidates(state: AuditState, settings: Settings) -> int | None:
     """How many more documents the probes may bring; None for any number."""
     if settings.max_candidates is None:
         return None

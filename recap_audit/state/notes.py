@@ -14,11 +14,11 @@ def within_budget(verdicts: Sequence[Verdict], topics: Sequence[Topic]) -> list[
     def priority(verdict: Verdict) -> float:
         return 0.5 if verdict.verdict == "CONTRADICTORY" else places.get(verdict.doc_id, len(verdicts))
 
-    room = NOTE_BYTES
+    remaining = NOTE_BYTES
     bare = set()
     for verdict in sorted((verdict for verdict in verdicts if verdict.label or verdict.quote), key=priority):
-        room -= len(f'"label":"{verdict.label}","reason":"{verdict.reason}","quote":"{verdict.quote}",'.encode())
-        if room < 0:
+        remaining -= len(f'"label":"{verdict.label}","reason":"{verdict.reason}","quote":"{verdict.quote}",'.encode())
+        if remaining < 0:
             bare.add(verdict.doc_id)
     wordless = {"label": None, "reason": "", "quote": ""}
     return [verdict.model_copy(update=wordless) if verdict.doc_id in bare else verdict for verdict in verdicts]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from difflib import SequenceMatcher
 from typing import Literal
 
-from recap_audit.state.probing import plain
+from recap_audit.state.probing import normalize
 from recap_audit.state.records import Overflow, Topic, Verdict
 
 SAME_SPELLING = 0.85
@@ -31,7 +31,7 @@ def cluster_by_spelling(verdicts: Iterable[Verdict]) -> list[Proposal]:
     clusters: list[tuple[SequenceMatcher[str], Proposal]] = []
     for verdict in verdicts:
         proposal = Proposal(verdict.label or "", [verdict.doc_id], verdict.parent_id, verdict.confidence)
-        label = plain(proposal.label)
+        label = normalize(proposal.label)
         for matcher, cluster in clusters:
             matcher.set_seq1(label)
             if all(
@@ -63,7 +63,7 @@ class TopicList:
 
     def add(self, proposal: Proposal, source: Literal["answer", "reconcile", "probe"], iteration: int = 0) -> None:
         """A label that T already has only lends its evidence. Past the cap, a topic is listed as overflow."""
-        if twin := next((topic for topic in self.topics if plain(topic.label) == plain(proposal.label)), None):
+        if twin := next((topic for topic in self.topics if normalize(topic.label) == normalize(proposal.label)), None):
             self.attach(twin.id, proposal.evidence, proposal.confidence)
         elif len(self.topics) >= self._cap:
             self.overflow.append(Overflow(label=proposal.label, iteration=iteration, evidence=proposal.evidence))

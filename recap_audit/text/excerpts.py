@@ -15,12 +15,12 @@ def excerpt(text: str, focus: str, max_tokens: int) -> str:
         return text
     parts = sentences(text)
     chosen: list[int] = []
-    room = max_tokens
+    remaining = max_tokens
     for index in _best_first(parts, focus):
         size = estimate_tokens(parts[index]) + 1
-        if size <= room:
+        if size <= remaining:
             chosen.append(index)
-            room -= size
+            remaining -= size
         elif not chosen:
             return shorten(parts[index], max(1, len(parts[index]) * max_tokens // size))
     chosen.sort()

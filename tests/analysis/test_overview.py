@@ -5,7 +5,7 @@ import pytest
 from recap_audit.analysis import overview as overview_module
 from recap_audit.analysis.blind_spots import Recurring
 from recap_audit.analysis.overview import Overview
-from recap_audit.analysis.remedies import Reach
+from recap_audit.analysis.remedies import EvidenceRank
 from recap_audit.analysis.screening_loss import ScreeningLoss
 from recap_audit.state.records import Passage, Screened, Topic, Verdict
 from tests.support.made_up_runs import audited, failed, off_topic, write_run
@@ -32,15 +32,15 @@ def test_no_gap_in_a_few_queries_is_not_certainty(tmp_path):
 @pytest.mark.parametrize(
     ("reach", "remedy", "within"),
     [
-        (Reach(14, 500, 10, False), "raise_k", [True, True, True]),
-        (Reach(50, 500, 10, False), "raise_k", [False, True, True]),
-        (Reach(320, 500, 10, False), "far", [False, False, False]),
-        (Reach(120, 500, 110, True), "raise_k", [False, False, False]),
-        (Reach(None, 500, 10, False), "rewrite", [False, False, False]),
-        (Reach(None, 20, 10, False), "unknown", [False, None, None]),
-        (Reach(None, 0, 10, False), "unknown", [None, None, None]),
-        (Reach(None, 100, 110, True), "unknown", [False, False, False]),
-        (Reach(3, 500, 10, True), "within_k", [True, True, True]),
+        (EvidenceRank(14, 500, 10, False), "raise_k", [True, True, True]),
+        (EvidenceRank(50, 500, 10, False), "raise_k", [False, True, True]),
+        (EvidenceRank(320, 500, 10, False), "far", [False, False, False]),
+        (EvidenceRank(120, 500, 110, True), "raise_k", [False, False, False]),
+        (EvidenceRank(None, 500, 10, False), "rewrite", [False, False, False]),
+        (EvidenceRank(None, 20, 10, False), "unknown", [False, None, None]),
+        (EvidenceRank(None, 0, 10, False), "unknown", [None, None, None]),
+        (EvidenceRank(None, 100, 110, True), "unknown", [False, False, False]),
+        (EvidenceRank(3, 500, 10, True), "within_k", [True, True, True]),
     ],
 )
 def test_what_would_close_a_gap(reach, remedy, within):
@@ -60,7 +60,7 @@ def test_closing_shares_count_gaps_and_keep_unknown_ranks_apart(tmp_path):
 
 
 def test_a_gap_is_closed_by_its_best_ranked_document():
-    assert Reach.of(audited("a", ranks={"x": 90, "y": 12}), ["x", "y", "z"]).rank == 12
+    assert EvidenceRank.of(audited("a", ranks={"x": 90, "y": 12}), ["x", "y", "z"]).rank == 12
 
 
 def test_blind_spots_count_queries_and_tell_tenants_apart(tmp_path):

@@ -19,7 +19,7 @@ def failing(*arguments):
 
 
 def from_round(number, bad, usual):
-    return lambda brief, *rest: (bad if brief.iteration >= number else usual)(brief, *rest)
+    return lambda ctx, *rest: (bad if ctx.iteration >= number else usual)(ctx, *rest)
 
 
 def test_a_round_without_new_topics_converges():
@@ -56,8 +56,8 @@ def test_a_cold_start_vetoes_convergence_in_round_one_only(given):
 
 def test_an_untried_anchor_holds_off_convergence_until_a_probe_has_it():
     engine = ScriptedEngine(
-        find_anchors=lambda brief: [Anchor(text="Ada Vell", source="answer", promising=True)],
-        generate=lambda brief: [Probe(question="Ada Vell" if brief.iteration == 2 else f"a{brief.iteration}")],
+        find_anchors=lambda ctx: [Anchor(text="Ada Vell", source="answer", promising=True)],
+        generate=lambda ctx: [Probe(question="Ada Vell" if ctx.iteration == 2 else f"a{ctx.iteration}")],
     )
     assert ending(audit(engine, try_all_anchors=True)) == ("ok", "converged", 2)
     assert ending(audit(engine)) == ("ok", "converged", 1)
@@ -89,9 +89,17 @@ def test_a_broken_round_is_never_convergence(step, reason, rounds, bad):
 
 
 def test_an_engine_that_runs_dry_converges_but_not_in_round_one():
-    generate = from_round(2, lambda brief: [], ScriptedEngine().generate)
-    assert ending(audit(ScriptedEngine(EVERY_ROUND, runs_dry=True, generate=generate))) == ("ok", "converged", 1)
-    assert ending(audit(ScriptedEngine(runs_dry=True, generate=lambda brief: []))) == ("failed", "no_probes", 0)
+    generate = from_round(2, lambda ctx: [], ScriptedEngine().generate)
+    assert ending(audit(ScriptedEngine(EVERY_ROUND, converges_without_probes=True, generate=generate))) == (
+        "ok",
+        "converged",
+        1,
+    )
+    assert ending(audit(ScriptedEngine(converges_without_probes=True, generate=lambda ctx: []))) == (
+        "failed",
+        "no_probes",
+        0,
+    )
 
 
 @pytest.mark.parametrize("step", ["answer", "extract", "reconcile", "find_anchors"])
@@ -124,7 +132,7 @@ def test_a_retriever_that_returns_nothing_is_named():
 
 
 def test_one_unjudged_document_leaves_the_query_incomplete():
-    def judge(brief, candidates):
+    def judge(ctx, candidates):
         return [Verdict(doc_id=candidate.passage.id, verdict="IRRELEVANT") for candidate in candidates[1:]]
 
     result = audit(ScriptedEngine(judge=judge))

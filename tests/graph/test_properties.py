@@ -21,7 +21,7 @@ def retriever(query, k=4):
 
 
 class ArbitraryEngine:
-    name, runs_dry = "arbitrary", False
+    name, converges_without_probes = "arbitrary", False
 
     def __init__(self, seed, order=0):
         self.random, self.order = random.Random(seed), random.Random(order)
@@ -56,33 +56,33 @@ class ArbitraryEngine:
         self.order.shuffle(outcomes)
         return outcomes
 
-    def answer(self, brief):
+    def answer(self, ctx):
         return self.text()
 
-    def extract(self, brief):
+    def extract(self, ctx):
         return self.some(self.text, 3)
 
-    def reconcile(self, brief):
-        return self.outcomes(document.id for document in brief.case.initial)
+    def reconcile(self, ctx):
+        return self.outcomes(document.id for document in ctx.case.initial)
 
-    def find_anchors(self, brief):
+    def find_anchors(self, ctx):
         return self.some(lambda: Anchor(text=self.text(), source="answer", promising=True))
 
-    def grow_anchors(self, brief, documents, verdicts):
+    def grow_anchors(self, ctx, documents, verdicts):
         return [Anchor(text=self.text(), source="document", doc_id=documents[0].id, promising=True)]
 
-    def generate(self, brief):
+    def generate(self, ctx):
         roles = get_args(Role)
         return self.some(lambda: Probe(question=self.text(), role=self.random.choice(roles), anchor=self.text()), 12)
 
-    def reformulate(self, brief, probes):
+    def reformulate(self, ctx, probes):
         return self.some(lambda: [self.text(), self.text()])
 
-    def judge(self, brief, candidates):
+    def judge(self, ctx, candidates):
         self.judged.update(candidate.passage.text for candidate in candidates)
         return self.outcomes(candidate.passage.id for candidate in candidates)
 
-    def cluster(self, brief, labels):
+    def cluster(self, ctx, labels):
         def make():
             existing = self.random.choice([None, None, self.number()])
             return Cluster(label=self.text(), members=[self.number(), self.number()], existing_topic_id=existing)

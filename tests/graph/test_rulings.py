@@ -7,7 +7,7 @@ from tests.support.scripted_engine import ScriptedEngine, audit
 
 
 def judging(**verdicts):
-    def judge(brief, candidates):
+    def judge(ctx, candidates):
         ids = [candidate.passage.id for candidate in candidates]
         return [Verdict(doc_id=i, **verdicts.get(i.replace("/", "_"), {"verdict": "IRRELEVANT"})) for i in ids]
 
@@ -35,7 +35,7 @@ def test_each_of_the_five_verdicts_has_its_effect():
 def test_topics_that_only_the_first_documents_hold_are_never_gaps():
     engine = ScriptedEngine(
         {"a1/0": "Owners"},
-        reconcile=lambda brief: [Verdict(doc_id=d.id, verdict="NEW_TOPIC", label="owners") for d in brief.case.initial],
+        reconcile=lambda ctx: [Verdict(doc_id=d.id, verdict="NEW_TOPIC", label="owners") for d in ctx.case.initial],
     )
     result = audit(engine)
     assert result.gap_count == 0
@@ -43,14 +43,14 @@ def test_topics_that_only_the_first_documents_hold_are_never_gaps():
 
 
 def test_no_topics_is_a_gap_rate_of_zero():
-    assert audit(ScriptedEngine(extract=lambda brief: [" "])).gap_rate == 0
+    assert audit(ScriptedEngine(extract=lambda ctx: [" "])).gap_rate == 0
 
 
 def test_anchors_must_stand_in_their_source():
     names = ("Ada Vell", "1901", "190", "Invented Name", "")
     engine = ScriptedEngine(
-        find_anchors=lambda brief: [Anchor(text=name, source="answer") for name in names],
-        grow_anchors=lambda brief, documents, verdicts: [
+        find_anchors=lambda ctx: [Anchor(text=name, source="answer") for name in names],
+        grow_anchors=lambda ctx, documents, verdicts: [
             Anchor(text=text, source="document", doc_id=documents[0].id) for text in ("Text 0", "Elsewhere")
         ],
     )
@@ -72,7 +72,7 @@ def test_invalid_repeated_and_surplus_probes_are_dropped():
         Probe(question="one too many", role="constraint-relaxed"),
     ]
     engine = ScriptedEngine(
-        find_anchors=lambda brief: [Anchor(text="Ada Vell", source="answer")], generate=lambda brief: drafts
+        find_anchors=lambda ctx: [Anchor(text="Ada Vell", source="answer")], generate=lambda ctx: drafts
     )
     assert [(p.question, p.anchor, p.targets_topic_id) for p in audit(engine, probes=2).probes] == [
         ("Where was Ada Vell born?", "Ada Vell", None),
@@ -84,14 +84,14 @@ def test_a_probe_fails_unless_one_of_its_documents_led_to_a_surviving_topic():
     shared = {"a1": ["x"], "b1": ["x", "y"], "c1": ["z"]}
     passed_on = {}
 
-    def generate(brief):
-        passed_on[brief.iteration] = [probe.question for probe in brief.failed_probes]
-        return [Probe(question=f"{letter}{brief.iteration}") for letter in "abc"]
+    def generate(ctx):
+        passed_on[ctx.iteration] = [probe.question for probe in ctx.failed_probes]
+        return [Probe(question=f"{letter}{ctx.iteration}") for letter in "abc"]
 
     engine = ScriptedEngine(
         {"x": "owners", "z": "the builder again", "a2": "floods"},
         generate=generate,
-        cluster=lambda brief, labels: [Cluster(label="", members=[1], existing_topic_id=1)],
+        cluster=lambda ctx, labels: [Cluster(label="", members=[1], existing_topic_id=1)],
     )
     result = audit(engine, lambda query, k=2: [Document(id=i, page_content=i) for i in shared.get(query, [query])])
     assert passed_on == {1: [], 2: ["c1"], 3: ["b2", "c2"]}
@@ -114,8 +114,8 @@ def test_stage_b_goes_in_batches_that_see_earlier_ones():
     novel = {f"a1/{n}": chr(0x4E00 + n) * 5 for n in range(35)}
     batches = []
 
-    def cluster(brief, labels):
-        batches.append((len(labels), len(brief.topics)))
+    def cluster(ctx, labels):
+        batches.append((len(labels), len(ctx.topics)))
         if len(labels) == 30:
             return [Cluster(label="merged", members=[0, 1, 1, 99]), Cluster(label="again", members=[0])]
         return [
@@ -131,7 +131,7 @@ def test_stage_b_goes_in_batches_that_see_earlier_ones():
 
 
 def test_when_dedup_fails_the_labels_survive_and_the_query_says_so():
-    def cluster(brief, labels):
+    def cluster(ctx, labels):
         raise StepFailed("boom")
 
     result = audit(ScriptedEngine({"a1/0": "owners"}, cluster=cluster))
@@ -141,7 +141,7 @@ def test_when_dedup_fails_the_labels_survive_and_the_query_says_so():
 def test_reformulations_retrieve_for_their_probe():
     engine = ScriptedEngine(
         {"a1 again/0": "owners"},
-        reformulate=lambda brief, probes: [[p.question, f"{p.question} again", "surplus"] for p in probes],
+        reformulate=lambda ctx, probes: [[p.question, f"{p.question} again", "surplus"] for p in probes],
     )
     result = audit(engine, reformulations=1, max_iter=1)
     assert [(p.reformulations, p.failed) for p in result.probes] == [(["a1 again"], False), (["b1 again"], True)]

@@ -16,7 +16,7 @@ CORPUS = [
 def audit_with_log(documents, corpus=CORPUS, **settings):
     read = {}
 
-    def judge(brief, candidates):
+    def judge(ctx, candidates):
         read.update((candidate.passage.id, candidate.passage.text) for candidate in candidates)
         return [Verdict(doc_id=c.passage.id, verdict="NEW_TOPIC", label=c.passage.id) for c in candidates]
 

@@ -4,7 +4,7 @@ from langchain_core.documents import Document
 
 from recap_audit import Settings
 from recap_audit.graph.build import compile_graph
-from recap_audit.nodes.deps import Tools
+from recap_audit.nodes.deps import NodeDeps
 from recap_audit.retrievers.adapter import RetrieverAdapter
 from recap_audit.state.records import Probe, Verdict
 
@@ -16,45 +16,45 @@ def own_documents(query, k=2):
 
 class ScriptedEngine:
     name = "scripted"
-    runs_dry = False
+    converges_without_probes = False
 
     def __init__(self, novel=None, **steps):
         """`novel` maps document ids to labels; `steps` replace methods."""
         self.novel = novel or {}
         vars(self).update(steps)
 
-    def answer(self, brief):
+    def answer(self, ctx):
         return "Ada Vell built it in 1901."
 
-    def extract(self, brief):
+    def extract(self, ctx):
         return ["who built it"]
 
-    def reconcile(self, brief):
-        return [Verdict(doc_id=document.id, verdict="REDUNDANT", covers=[1]) for document in brief.case.initial]
+    def reconcile(self, ctx):
+        return [Verdict(doc_id=document.id, verdict="REDUNDANT", covers=[1]) for document in ctx.case.initial]
 
-    def find_anchors(self, brief):
+    def find_anchors(self, ctx):
         return []
 
-    def grow_anchors(self, brief, documents, verdicts):
+    def grow_anchors(self, ctx, documents, verdicts):
         return []
 
-    def generate(self, brief):
-        return [Probe(question=f"{letter}{brief.iteration}", role="concept-anchored") for letter in "ab"]
+    def generate(self, ctx):
+        return [Probe(question=f"{letter}{ctx.iteration}", role="concept-anchored") for letter in "ab"]
 
-    def judge(self, brief, candidates):
+    def judge(self, ctx, candidates):
         labels = {candidate.passage.id: self.novel.get(candidate.passage.id) for candidate in candidates}
         return [
             Verdict(doc_id=i, verdict="NEW_TOPIC" if label else "IRRELEVANT", label=label)
             for i, label in labels.items()
         ]
 
-    def cluster(self, brief, labels):
+    def cluster(self, ctx, labels):
         return []
 
 
 def graph_of(engine, retriever=own_documents, checkpointer=None, **settings):
-    tools = Tools(engine, RetrieverAdapter(retriever), Settings(**{"profile": "paper", "depth": 2, **settings}))
-    return compile_graph(tools, checkpointer)
+    deps = NodeDeps(engine, RetrieverAdapter(retriever), Settings(**{"profile": "paper", "depth": 2, **settings}))
+    return compile_graph(deps, checkpointer)
 
 
 def audit(engine, retriever=own_documents, given=None, **settings):

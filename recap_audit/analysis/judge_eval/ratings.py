@@ -19,7 +19,7 @@ from recap_audit.text.excerpts import excerpt
 _DOCUMENT_TOKENS = 700  # about 500 words
 
 
-class Tally(Record):
+class RatingCounts(Record):
     items: int  # with at least one rating
     new_info: int  # by more than half of their raters
     ties: int  # these count as not new
@@ -29,8 +29,8 @@ class Tally(Record):
 class Ratings(Record):
     engine: str
     raters: int
-    gaps: Tally
-    controls: Tally
+    gaps: RatingCounts
+    controls: RatingCounts
     unrated: int
     kappa: float | None  # Fleiss'
     kappa_items: int  # it needs the same number of ratings for each, and takes the commonest such number above one
@@ -124,7 +124,7 @@ def _rows(run: Run, result: AuditResult, chosen: set[str]) -> Iterator[list[str]
         yield [_item(result, doc_id), result.query, result.answer, title + text]
 
 
-def _tally(items: Sequence[Sequence[bool]]) -> Tally:
+def _tally(items: Sequence[Sequence[bool]]) -> RatingCounts:
     new = sum(2 * sum(given) > len(given) for given in items)
     ties = sum(2 * sum(given) == len(given) for given in items)
-    return Tally(items=len(items), new_info=new, ties=ties, rate=wilson(new, len(items)) if items else None)
+    return RatingCounts(items=len(items), new_info=new, ties=ties, rate=wilson(new, len(items)) if items else None)

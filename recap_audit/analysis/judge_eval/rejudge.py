@@ -16,10 +16,10 @@ from recap_audit.analysis.judge_eval.agreement import cohen_kappa, pairwise_agre
 from recap_audit.analysis.judge_eval.rounds import Round, sample_rounds
 from recap_audit.analysis.statistics import Interval, bootstrap_ratio, wilson
 from recap_audit.engines.llm.engine import LlmEngine
-from recap_audit.engines.llm.gateway import Desk
+from recap_audit.engines.llm.gateway import RunResources
 from recap_audit.engines.llm.models import model_fingerprint
 from recap_audit.engines.local.engine import LocalEngine
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.errors import Halted, SetupError
 from recap_audit.inputs.selection import digest
 from recap_audit.prompts.catalog import check_overrides
@@ -29,7 +29,7 @@ from recap_audit.runs.storage.journal import TABLES, SqlJournal
 from recap_audit.state.records import NOVEL, Outcome, Record, Unjudged, Verdict
 from recap_audit.state.settings import Limits
 from recap_audit.state.usage import Usage
-from recap_audit.threads import Stop, map_in_pool
+from recap_audit.threads import CancelToken, map_in_pool
 
 Repeats = list[list[Sequence[Outcome]]]  # for each round, the outcomes of each repeat
 
@@ -121,23 +121,23 @@ def rejudge(
 
 def _judge_locally(one: Round) -> Sequence[Outcome]:
     """The local engine weighs a round's candidates against each other and against its reading of D0."""
-    engine, brief = LocalEngine(), replace(one.brief, memory={})
-    engine.reconcile(brief)
-    return engine.judge(brief, one.candidates)
+    engine, ctx = LocalEngine(), replace(one.ctx, memory={})
+    engine.reconcile(ctx)
+    return engine.judge(ctx, one.candidates)
 
 
 def _judge_by_model(
     llm: Any, rounds: Sequence[Round], repeats: int, limits: Limits, folder: Path, note: Callable[[str], None]
 ) -> tuple[str, Usage, Repeats]:
-    stop = Stop()
+    cancel = CancelToken()
     with _journal(folder) as journal, ThreadPoolExecutor(limits.concurrency) as pool:
-        engine = LlmEngine(llm, None, limits, Desk(journal, None, stop, note))
-        journal.price_unpriced(lambda _, *tokens: engine.tariffs["judge"].cost(*tokens))
-        jobs = [(_as_repeat(one.brief, number), one.chosen) for one in rounds for number in range(repeats)]
+        engine = LlmEngine(llm, None, limits, RunResources(journal, None, cancel, note))
+        journal.price_unpriced(lambda _, *tokens: engine.pricing_by_step["judge"].cost(*tokens))
+        jobs = [(_as_repeat(one.ctx, number), one.chosen) for one in rounds for number in range(repeats)]
         try:
             judged: list[Sequence[Outcome]] = map_in_pool(pool, lambda job: engine.judge(*job), jobs)
         finally:
-            stop.set(Halted("It was interrupted."))
+            cancel.set(Halted("It was interrupted."))
         return engine.name, journal.usage(), [judged[at : at + repeats] for at in range(0, len(judged), repeats)]
 
 
@@ -157,10 +157,10 @@ def _journal(folder: Path) -> Iterator[SqlJournal]:
     shutil.rmtree(folder)
 
 
-def _as_repeat(brief: Brief, number: int) -> Brief:
+def _as_repeat(ctx: StepContext, number: int) -> StepContext:
     """The journal files replies by query id, so no repeat is served another's."""
-    case = brief.case.model_copy(update={"query_id": f"{number} {brief.case.query_id}"})
-    return replace(brief, case=case, memory={}, spent=[])
+    case = ctx.case.model_copy(update={"query_id": f"{number} {ctx.case.query_id}"})
+    return replace(ctx, case=case, memory={}, spent=[])
 
 
 def _votes(rounds: Sequence[Round], outcomes: Repeats) -> tuple[list[_Document], dict[str, int]]:
@@ -169,7 +169,7 @@ def _votes(rounds: Sequence[Round], outcomes: Repeats) -> tuple[list[_Document],
         for doc_id, original in one.sample.items():
             own = [outcome for repeat in repeats for outcome in repeat if outcome.doc_id == doc_id]
             if votes := [str(outcome.verdict) for outcome in own if isinstance(outcome, Verdict)]:
-                documents.append(_Document(one.brief.case.query_id, original.verdict, votes))
+                documents.append(_Document(one.ctx.case.query_id, original.verdict, votes))
             else:
                 unjudged[next((entry.reason for entry in own if isinstance(entry, Unjudged)), "no verdict")] += 1
     return documents, dict(unjudged)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from recap_audit.engines.llm.batches import MAX_BATCH
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.runs.run import Run
 from recap_audit.state.records import NOVEL, Candidate, Case, Passage, Verdict
 from recap_audit.state.result import AuditResult
@@ -18,7 +18,7 @@ _FAVOUR = 20  # how much likelier a round is to be drawn if it has a novel verdi
 
 @dataclass(frozen=True)
 class Round:
-    brief: Brief
+    ctx: StepContext
     candidates: list[Candidate]  # all that were judged in it
     sample: dict[str, Verdict]  # the run's verdicts on the chosen ones
 
@@ -70,7 +70,7 @@ def _rounds(run: Run, result: AuditResult, settings: Settings, picks: dict[int, 
             for topic in result.topics
             if topic.iteration < iteration
         ]
-        brief = Brief(
+        ctx = StepContext(
             case=case,
             settings=settings,
             iteration=iteration,
@@ -81,7 +81,7 @@ def _rounds(run: Run, result: AuditResult, settings: Settings, picks: dict[int, 
         )
         verdicts = [verdict for verdict in result.verdicts if verdict.iteration == iteration]
         sample = {verdict.doc_id: verdict for verdict in verdicts if verdict.doc_id in ids}
-        yield Round(brief, list(_candidates(verdicts, documents, case)), sample)
+        yield Round(ctx, list(_candidates(verdicts, documents, case)), sample)
 
 
 def _candidates(verdicts: list[Verdict], documents: dict[str, Passage], case: Case) -> Iterator[Candidate]:

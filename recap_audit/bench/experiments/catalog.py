@@ -1,17 +1,17 @@
-"""The experiments by name: which cells each needs, and the tables that it makes of them."""
+"""The experiments by name: which trials each needs, and the tables that it makes of them."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from recap_audit.bench.experiments import ablation, additions, cost, deletion, failures, headline, ladder, variance
 from recap_audit.bench.experiments.tables import Table
-from recap_audit.bench.experiments.trials import Bench, Cells, Plan
+from recap_audit.bench.experiments.trials import ExperimentSetup, Plan, Trials
 from recap_audit.errors import SetupError
 
 
 class Experiment(NamedTuple):
-    plan: Callable[[Bench], Plan]
-    tabulate: Callable[[Bench, Cells], list[Table]]
+    plan: Callable[[ExperimentSetup], Plan]
+    tabulate: Callable[[ExperimentSetup, Trials], list[Table]]
 
 
 EXPERIMENTS = {

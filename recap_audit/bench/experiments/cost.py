@@ -4,7 +4,7 @@ from typing import Any
 
 from recap_audit.bench.experiments.measures import against, means, pooled, values
 from recap_audit.bench.experiments.tables import Row, Table
-from recap_audit.bench.experiments.trials import Bench, Cell, Cells, Plan, Spec
+from recap_audit.bench.experiments.trials import ExperimentSetup, Plan, Trial, Trials, TrialSpec
 from recap_audit.state.records import Query
 from recap_audit.state.settings import LEAN, Settings
 from recap_audit.state.usage import Usage
@@ -21,39 +21,39 @@ _LEVERS: dict[str, dict[str, Any]] = {
 }
 
 
-def plan(bench: Bench) -> Plan:
+def plan(bench: ExperimentSetup) -> Plan:
     """Whatever the user sets of lean's own settings changes lean alone."""
     papers = Settings().model_dump(include=set(LEAN))
-    profiles = {"paper": Spec({"profile": "paper", **papers}), "lean": Spec({"profile": "lean"})}
+    profiles = {"paper": TrialSpec({"profile": "paper", **papers}), "lean": TrialSpec({"profile": "lean"})}
     return profiles | plan_levers(bench, bench.dataset.queries[:LEVER_QUERIES])
 
 
-def tabulate(bench: Bench, cells: Cells) -> list[Table]:
-    paper, lean = cells["paper"], cells["lean"]
+def tabulate(bench: ExperimentSetup, trials: Trials) -> list[Table]:
+    paper, lean = trials["paper"], trials["lean"]
     rows: list[Row] = [
         {
             "name": name,
-            **_spending(cell, lean),
-            **means(cell, "rounds", "documents", "recall_surfaced"),
-            **against(paper, cell, "kept"),
+            **_spending(trial, lean),
+            **means(trial, "rounds", "documents", "recall_surfaced"),
+            **against(paper, trial, "kept"),
         }
-        for name, cell in (("paper", paper), ("lean", lean))
+        for name, trial in (("paper", paper), ("lean", lean))
     ]
     return [
         Table("profiles", "Both profiles, for one query", rows, plot=["cost_usd", "calls", "recall_kept"]),
         Table("steps", "Calls and dollars by step, for one query", [*_steps("paper", paper), *_steps("lean", lean)]),
-        *tabulate_levers(bench, cells),
+        *tabulate_levers(bench, trials),
     ]
 
 
-def plan_levers(bench: Bench, queries: list[Query] | None = None) -> Plan:
-    return {name: Spec({"profile": "lean", **changes}, queries=queries) for name, changes in _LEVERS.items()}
+def plan_levers(bench: ExperimentSetup, queries: list[Query] | None = None) -> Plan:
+    return {name: TrialSpec({"profile": "lean", **changes}, queries=queries) for name, changes in _LEVERS.items()}
 
 
-def tabulate_levers(bench: Bench, cells: Cells) -> list[Table]:
-    lean = cells[next(iter(_LEVERS))]
+def tabulate_levers(bench: ExperimentSetup, trials: Trials) -> list[Table]:
+    lean = trials[next(iter(_LEVERS))]
     rows: list[Row] = [
-        {"name": name, **_spending(cells[name], lean), **against(lean, cells[name], "kept")} for name in _LEVERS
+        {"name": name, **_spending(trials[name], lean), **against(lean, trials[name], "kept")} for name in _LEVERS
     ]
     note = (
         f"On {len(lean.results):,} queries. Recall that returns without a lever is what that lever loses. "
@@ -62,15 +62,15 @@ def tabulate_levers(bench: Bench, cells: Cells) -> list[Table]:
     return [Table("levers", "Each lever switched off, for one query", rows, note, plot=["cost_ratio", "kept_change"])]
 
 
-def _spending(cell: Cell, lean: Cell) -> Row:
-    own, base = values(cell, "cost_usd"), values(lean, "cost_usd")
-    ratio = "" if cell is lean else pooled((own[query_id], base[query_id]) for query_id in own.keys() & base.keys())
-    return {**means(cell, "calls", "input_tokens", "output_tokens", "cost_usd"), "cost_ratio": ratio}
+def _spending(trial: Trial, lean: Trial) -> Row:
+    own, base = values(trial, "cost_usd"), values(lean, "cost_usd")
+    ratio = "" if trial is lean else pooled((own[query_id], base[query_id]) for query_id in own.keys() & base.keys())
+    return {**means(trial, "calls", "input_tokens", "output_tokens", "cost_usd"), "cost_ratio": ratio}
 
 
-def _steps(profile: str, cell: Cell) -> list[Row]:
-    total = Usage.of(entry for result in cell.results.values() for entry in result.usage.steps.items())
-    count = len(cell.results)
+def _steps(profile: str, trial: Trial) -> list[Row]:
+    total = Usage.of(entry for result in trial.results.values() for entry in result.usage.steps.items())
+    count = len(trial.results)
     return [
         {
             "name": f"{profile}, {step}",

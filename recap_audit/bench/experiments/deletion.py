@@ -5,7 +5,7 @@ The audit gets the rest of D0 as it would from a log, and nothing else. The docu
 
 from recap_audit.bench.experiments.measures import change, mean, pooled, values
 from recap_audit.bench.experiments.tables import Row, Table
-from recap_audit.bench.experiments.trials import DEFAULT_K, Bench, Cells, Plan, Spec
+from recap_audit.bench.experiments.trials import DEFAULT_K, ExperimentSetup, Plan, Trials, TrialSpec
 from recap_audit.inputs.selection import digest
 from recap_audit.state.records import Passage, Query
 from recap_audit.text.sameness import content_hash
@@ -14,29 +14,29 @@ from recap_audit.text.sameness import content_hash
 STEPS: dict[str, tuple[int | None, int]] = {"remove 1": (1, 1), "remove 2": (2, 2), "remove all": (None, 3)}
 
 
-def plan(bench: Bench) -> Plan:
+def plan(bench: ExperimentSetup) -> Plan:
     """A query with one gold document in D0 is the same case at every step, so it is audited once."""
     served = [(query, *_served(bench, query)) for query in bench.dataset.queries]
     labels = digest(sorted((query_id, sorted(gold)) for query_id, gold in bench.dataset.gold.items()))
-    cells = {"remove none": Spec(queries=[query for query, _, gold in served if gold])}
+    trials = {"remove none": TrialSpec(queries=[query for query, _, gold in served if gold])}
     for name, (count, fewest) in STEPS.items():
         logs = [_without(query, documents, gold[:count]) for query, documents, gold in served if len(gold) >= fewest]
-        cells[name] = Spec(queries=logs, variant=f"{name} {bench.seed} {labels}")
-    return cells
+        trials[name] = TrialSpec(queries=logs, variant=f"{name} {bench.seed} {labels}")
+    return trials
 
 
-def tabulate(bench: Bench, cells: Cells) -> list[Table]:
-    reference = cells["remove none"]
+def tabulate(bench: ExperimentSetup, trials: Trials) -> list[Table]:
+    reference = trials["remove none"]
     present = {query.id: _served(bench, query)[1] for query in bench.dataset.queries}
     before = values(reference, "recall_surfaced")
     rows: list[Row] = []
     for name, (count, step) in STEPS.items():
         audited = []
         for query_id, gold in present.items():
-            cell = cells[list(STEPS)[min(step, len(gold)) - 1]]
-            if gold and query_id in cell.scores:
+            trial = trials[list(STEPS)[min(step, len(gold)) - 1]]
+            if gold and query_id in trial.scores:
                 audited.append(
-                    ({passage.id for passage in gold[:count]}, cell.scores[query_id], cell.results[query_id])
+                    ({passage.id for passage in gold[:count]}, trial.scores[query_id], trial.results[query_id])
                 )
         after = {score.query_id: score.recall_surfaced for _, score, _ in audited}
         rows.append(
@@ -55,7 +55,7 @@ def tabulate(bench: Bench, cells: Cells) -> list[Table]:
     return [Table("deletion", "Gold removed from D0", rows, note, plot=["surfaced_again", "kept_again"])]
 
 
-def _served(bench: Bench, query: Query) -> tuple[list[Passage], list[Passage]]:
+def _served(bench: ExperimentSetup, query: Query) -> tuple[list[Passage], list[Passage]]:
     """D0, and its gold in the seeded order of removal."""
     documents = bench.searches.top(bench.searches.own, query.query, bench.settings().k or DEFAULT_K)
     gold = [passage for passage in documents if passage.id in bench.dataset.gold[query.id]]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from recap_audit.analysis.scoring import QueryScore
 from recap_audit.bench.experiments.headline import matched_recalls, rankings
 from recap_audit.bench.experiments.tables import Row, Table
-from recap_audit.bench.experiments.trials import Bench, Cells
+from recap_audit.bench.experiments.trials import ExperimentSetup, Trials
 from recap_audit.state.result import AuditResult
 
 CAUSES = ("never surfaced", "rejected by the judge", "screened out", "unjudged")
@@ -20,15 +20,15 @@ TAGS = (
 )
 
 
-def tabulate(bench: Bench, cells: Cells) -> list[Table]:
-    cell = cells["audit"]
-    flat = matched_recalls(cell, rankings(bench, cell, bench.searches.own))
-    short = [(cell.results[query_id], score) for query_id, score in cell.scores.items() if score.gold - score.kept]
+def tabulate(bench: ExperimentSetup, trials: Trials) -> list[Table]:
+    trial = trials["audit"]
+    flat = matched_recalls(trial, rankings(bench, trial, bench.searches.own))
+    short = [(trial.results[query_id], score) for query_id, score in trial.scores.items() if score.gold - score.kept]
     losses = [(result, score) for result, score in short if score.recall_kept < flat[score.query_id]]
     lost = [Counter(cause for pair in group for cause in causes(*pair)) for group in (short, losses)]
     tagged = [Counter(tag for pair in group for tag in tags(*pair)) for group in (short, losses)]
     groups = (
-        f"Of {len(cell.scores):,} queries, {len(short):,} lack some gold. The {len(losses):,} loss queries among them "
+        f"Of {len(trial.scores):,} queries, {len(short):,} lack some gold. The {len(losses):,} loss queries among them "
         f"kept less than flat {bench.searches.own} retrieval finds at the matched budget."
     )
     return [

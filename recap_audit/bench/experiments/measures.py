@@ -1,4 +1,4 @@
-"""A cell's figures. Each is taken query by query, so that intervals resample queries and differences are paired."""
+"""A trial's figures. Each is taken query by query, so that intervals resample queries and differences are paired."""
 
 from collections.abc import Iterable, Mapping
 from statistics import fmean
@@ -6,22 +6,22 @@ from statistics import fmean
 from recap_audit.analysis.scoring import Score
 from recap_audit.analysis.statistics import Interval, bootstrap_mean, bootstrap_ratio, paired_difference
 from recap_audit.bench.experiments.tables import Row, Table
-from recap_audit.bench.experiments.trials import Cell, Cells
+from recap_audit.bench.experiments.trials import Trial, Trials
 
 ByQuery = Mapping[str, float]
 _USAGE = ("calls", "input_tokens", "output_tokens", "cost_usd")
 _OF_RESULT = {"gap_count": "gap_count", "gap_rate": "gap_rate", "rounds": "iterations"}
 
 
-def values(cell: Cell, measure: str) -> ByQuery:
+def values(trial: Trial, measure: str) -> ByQuery:
     """Empty where a price is unknown."""
     if measure in _USAGE:
-        found = {query_id: getattr(result.usage, measure) for query_id, result in cell.results.items()}
+        found = {query_id: getattr(result.usage, measure) for query_id, result in trial.results.items()}
         return {} if None in found.values() else found
     if measure in _OF_RESULT:
-        return {query_id: getattr(result, _OF_RESULT[measure]) for query_id, result in cell.results.items()}
+        return {query_id: getattr(result, _OF_RESULT[measure]) for query_id, result in trial.results.items()}
     name = "documents_seen" if measure == "documents" else measure
-    return {query_id: getattr(score, name) for query_id, score in cell.scores.items()}
+    return {query_id: getattr(score, name) for query_id, score in trial.scores.items()}
 
 
 def mean(numbers: ByQuery) -> float | None:
@@ -44,41 +44,41 @@ def pooled(counts: Iterable[tuple[float, float]]) -> Interval | None:
     return bootstrap_ratio([part for part, _ in pairs], [whole for _, whole in pairs])
 
 
-def means(cell: Cell, *measures: str) -> Row:
-    return {measure: mean(values(cell, measure)) for measure in measures}
+def means(trial: Trial, *measures: str) -> Row:
+    return {measure: mean(values(trial, measure)) for measure in measures}
 
 
-def intervals(cell: Cell, *measures: str) -> Row:
-    return {measure: interval(values(cell, measure)) for measure in measures}
+def intervals(trial: Trial, *measures: str) -> Row:
+    return {measure: interval(values(trial, measure)) for measure in measures}
 
 
-def against(reference: Cell, cell: Cell, recall: str) -> Row:
+def against(reference: Trial, trial: Trial, recall: str) -> Row:
     """Surfaced or kept recall, and how it differs from the reference's."""
-    own = values(cell, f"recall_{recall}")
-    difference = "" if cell is reference else change(values(reference, f"recall_{recall}"), own)
+    own = values(trial, f"recall_{recall}")
+    difference = "" if trial is reference else change(values(reference, f"recall_{recall}"), own)
     return {f"recall_{recall}": mean(own), f"{recall}_change": difference}
 
 
-def price(cell: Cell) -> Row:
+def price(trial: Trial) -> Row:
     """Nothing for an engine that is free."""
-    return means(cell, "cost_usd") if any(values(cell, "calls").values()) else {}
+    return means(trial, "cost_usd") if any(values(trial, "calls").values()) else {}
 
 
-def comparison(name: str, title: str, cells: Cells, rows: Iterable[str]) -> Table:
+def comparison(name: str, title: str, trials: Trials, rows: Iterable[str]) -> Table:
     """Each row against the first."""
-    chosen = {row: cells[row] for row in rows}
+    chosen = {row: trials[row] for row in rows}
     reference = next(iter(chosen.values()))
-    compared = [{"name": row, **compared_with(reference, cell)} for row, cell in chosen.items()]
+    compared = [{"name": row, **compared_with(reference, trial)} for row, trial in chosen.items()]
     return Table(name, title, compared, plot=["surfaced_change", "kept_change"])
 
 
-def compared_with(reference: Cell, cell: Cell) -> Row:
-    score = Score.of(list(cell.scores.values()))
+def compared_with(reference: Trial, trial: Trial) -> Row:
+    score = Score.of(list(trial.scores.values()))
     return {
-        **means(cell, "documents"),
-        **against(reference, cell, "surfaced"),
-        **against(reference, cell, "kept"),
+        **means(trial, "documents"),
+        **against(reference, trial, "surfaced"),
+        **against(reference, trial, "kept"),
         "gap_precision": score.gap_precision,
         "gap_found": score.gap_found,
-        **price(cell),
+        **price(trial),
     }

@@ -7,21 +7,21 @@ from pathlib import Path
 from typing import Any
 
 from recap_audit.bench.experiments.tables import Table
-from recap_audit.bench.experiments.trials import Cells
+from recap_audit.bench.experiments.trials import Trials
 from recap_audit.report.formats import counted
 from recap_audit.report.safe_text import safe_text
 
 
 @dataclass(frozen=True)
-class Findings:
+class ExperimentResult:
     experiment: str
     dataset: str
     engine: str
     queries: int
     notes: Sequence[str]
     tables: Sequence[Table] = ()
-    cells: Cells = field(default_factory=dict)
-    figures: dict[str, Any] = field(default_factory=dict)  # of an experiment that has no cells
+    trials: Trials = field(default_factory=dict)
+    figures: dict[str, Any] = field(default_factory=dict)  # of an experiment that has no trials
 
     @property
     def caption(self) -> str:
@@ -33,20 +33,20 @@ class Findings:
         return "\n\n".join(filter(None, [*head, *(table.markdown() for table in self.tables), figures])) + "\n"
 
     def data(self) -> dict[str, Any]:
-        cells = {
+        trials = {
             name: {
-                "folder": str(cell.folder),
-                "engine": cell.engine,
-                "scored": len(cell.results),
-                "failed": cell.failed,
-                "unjudged": sum(len(result.unjudged) for result in cell.results.values()),
+                "folder": str(trial.folder),
+                "engine": trial.engine,
+                "scored": len(trial.results),
+                "failed": trial.failed,
+                "unjudged": sum(len(result.unjudged) for result in trial.results.values()),
             }
-            for name, cell in self.cells.items()
-            if cell.results or cell.failed
+            for name, trial in self.trials.items()
+            if trial.results or trial.failed
         }
         head = {name: getattr(self, name) for name in ("experiment", "dataset", "engine", "queries")}
         tables = {table.name: table.data() for table in self.tables}
-        return {**head, "notes": self._all_notes(), **({"tables": tables, "cells": cells} if tables else self.figures)}
+        return {**head, "notes": self._all_notes(), **({"tables": tables, "cells": trials} if tables else self.figures)}
 
     def save(self, out: Path) -> None:
         from recap_audit.bench.experiments.plots import draw
@@ -59,10 +59,12 @@ class Findings:
                 draw(table, self.caption, out / f"{name}.png")
 
     def _all_notes(self) -> list[str]:
-        if not self.cells:
+        if not self.trials:
             return list(self.notes)
-        results = {(cell.folder, one): result for cell in self.cells.values() for one, result in cell.results.items()}
-        failed = sum(cell.failed for cell in self.cells.values())
+        results = {
+            (trial.folder, one): result for trial in self.trials.values() for one, result in trial.results.items()
+        }
+        failed = sum(trial.failed for trial in self.trials.values())
         incomplete = sum(result.status == "incomplete" for result in results.values())
         unjudged = sum(len(result.unjudged) for result in results.values())
         health = (

@@ -12,11 +12,11 @@ from pydantic import Field
 from recap_audit.bench.datasets import DEFAULT_SAMPLE, choose, dataset_name, load_dataset
 from recap_audit.bench.experiments.catalog import EXPERIMENTS, OF_THE_PRODUCT, PRICED
 from recap_audit.bench.experiments.gate import measure_gate
-from recap_audit.bench.experiments.results import Findings
-from recap_audit.bench.experiments.runner import Workshop
+from recap_audit.bench.experiments.results import ExperimentResult
+from recap_audit.bench.experiments.runner import ExperimentRunner
 from recap_audit.bench.experiments.searches import BASELINES, Searches
 from recap_audit.bench.experiments.tables import Row, Table
-from recap_audit.bench.experiments.trials import Bench
+from recap_audit.bench.experiments.trials import ExperimentSetup
 from recap_audit.bench.mock_llm import stand_in
 from recap_audit.engines.llm.models import load_model
 from recap_audit.errors import Halted, SetupError
@@ -58,10 +58,10 @@ class Session:
         dataset = load_dataset(options.dataset, self.out, options.min_grade, options.corpus)
         searches = Searches(RetrieverSource(corpus=dataset.corpus, **options.index), options.baselines, bool(say))
         shared = options.model_dump(include={"model", "step_models", "swap_model", "seed", "repeats"})
-        self._whole = Bench(dataset, searches, options.settings, **shared)
+        self._whole = ExperimentSetup(dataset, searches, options.settings, **shared)
         self._whole.settings()
 
-    def run(self, name: str) -> Findings:
+    def run(self, name: str) -> ExperimentResult:
         """Runs what is missing, and saves the tables, JSON and plots. Raises Halted if it stops unfinished."""
         bench = self._bench(name)
         with _alone_in(self.out):
@@ -69,16 +69,16 @@ class Session:
             findings.save(self.out)
         return findings
 
-    def dry_run(self, names: Sequence[str]) -> Findings:
-        """What is still to run, with cells that several experiments share counted once."""
+    def dry_run(self, names: Sequence[str]) -> ExperimentResult:
+        """What is still to run, with trials that several experiments share counted once."""
         rows: list[Row] = []
         counted: dict[Path, set[str]] = {}
         totals = dict.fromkeys(SCENARIOS, Spend())
         for name in (name for name in names if name in EXPERIMENTS):
-            with self._workshop(name, self._bench(name)) as workshop:
-                for label, spec in EXPERIMENTS[name].plan(workshop.bench).items():
-                    done = counted.setdefault(workshop.path(spec), set())
-                    queries, estimate = workshop.estimate(spec, done)
+            with self._workshop(name, self._bench(name)) as runner:
+                for label, spec in EXPERIMENTS[name].plan(runner.bench).items():
+                    done = counted.setdefault(runner.path(spec), set())
+                    queries, estimate = runner.estimate(spec, done)
                     done.update(query.id for query in queries)
                     spends = {scenario: getattr(estimate, scenario) for scenario in SCENARIOS}
                     totals = {scenario: totals[scenario] + spends[scenario] for scenario in SCENARIOS}
@@ -90,45 +90,49 @@ class Session:
         dataset = self._bench(names[0]).dataset
         engine = self._options.model or (stand_in.NAME if set(names) <= set(PRICED) else "local")
         table = Table("estimate", "Still to run", rows)
-        return Findings("dry run", dataset.name, engine, len(dataset.queries), notes, [table])
+        return ExperimentResult("dry run", dataset.name, engine, len(dataset.queries), notes, [table])
 
-    def _of_cells(self, name: str, bench: Bench) -> Findings:
-        cells = {}
-        with self._workshop(name, bench) as workshop:
-            plan = EXPERIMENTS[name].plan(workshop.bench)
-            paths = [workshop.path(spec) for spec in plan.values()]  # checks every cell before any is paid for
+    def _of_cells(self, name: str, bench: ExperimentSetup) -> ExperimentResult:
+        trials = {}
+        with self._workshop(name, bench) as runner:
+            plan = EXPERIMENTS[name].plan(runner.bench)
+            paths = [runner.path(spec) for spec in plan.values()]  # checks every trial before any is paid for
             for number, ((label, spec), path) in enumerate(zip(plan.items(), paths, strict=True), 1):
                 if self._say:
                     self._say(f"{name} {number}/{len(plan)}: {label} ({path})")
-                cell = cells[label] = workshop.run(spec)
-                if number == 1 and cell.failed and not cell.results:
+                trial = trials[label] = runner.run(spec)
+                if number == 1 and trial.failed and not trial.results:
                     raise Halted(f"Every query failed; {path} says why.")
-        first = next(iter(cells.values()))
-        on_stand_in = workshop.bench.model == stand_in.NAME
+        first = next(iter(trials.values()))
+        on_stand_in = runner.bench.model == stand_in.NAME
         profile = f"Profile: {first.settings.profile}. " if name not in PRICED else ""
         notes = [*bench.dataset.notes, f"{profile}Search: {bench.searches.own}, k {first.settings.k}."]
         notes += [stand_in.NOTE] if on_stand_in else []
-        tables = EXPERIMENTS[name].tabulate(workshop.bench, cells)
-        return Findings(name, bench.dataset.name, first.engine, len(bench.dataset.queries), notes, tables, cells)
+        tables = EXPERIMENTS[name].tabulate(runner.bench, trials)
+        return ExperimentResult(
+            name, bench.dataset.name, first.engine, len(bench.dataset.queries), notes, tables, trials
+        )
 
-    def _of_the_product(self, name: str, bench: Bench) -> Findings:
+    def _of_the_product(self, name: str, bench: ExperimentSetup) -> ExperimentResult:
         dataset, options = bench.dataset, self._options
         if name == "speed":
             from recap_audit.bench.perf.speed import measure_speed
 
             figures = measure_speed(dataset.corpus, dataset.queries, self.out / name)
-            return Findings(name, dataset.name, "local, and a stand-in", len(dataset.queries), [], figures=figures)
+            return ExperimentResult(
+                name, dataset.name, "local, and a stand-in", len(dataset.queries), [], figures=figures
+            )
         if not (options.dataset / "qrels" / "test.tsv").is_file() or options.corpus or options.min_grade != 1:
             raise SetupError(
                 "The gate experiment takes a BEIR folder with qrels/test.tsv, and no --corpus or --min-grade."
             )
         size = options.limit or options.sample or DEFAULT_SAMPLE
         figures = measure_gate(options.dataset, self.out / name, queries=size, progress=bool(self._say))
-        return Findings(
+        return ExperimentResult(
             name, dataset.name, figures["engine"], size, ["docs/gate.md explains these figures."], figures=figures
         )
 
-    def _bench(self, name: str) -> Bench:
+    def _bench(self, name: str) -> ExperimentSetup:
         options, whole = self._options, self._whole
         settings = whole.settings()
         is_fitted = (
@@ -153,10 +157,10 @@ class Session:
         return replace(whole, dataset=replace(dataset, notes=[*dataset.notes, *sorted(whole.searches.skipped), *notes]))
 
     @contextmanager
-    def _workshop(self, name: str, bench: Bench) -> Iterator[Workshop]:
+    def _workshop(self, name: str, bench: ExperimentSetup) -> Iterator[ExperimentRunner]:
         limits, progress = self._options.limits, bool(self._say)
         if bench.model or name not in PRICED:
-            yield Workshop(bench, self.out / "cells", self._models, limits, progress)
+            yield ExperimentRunner(bench, self.out / "cells", self._models, limits, progress)
             return
         gold = {doc_id for query in bench.dataset.queries for doc_id in bench.dataset.gold[query.id]}
         server = stand_in.StandIn(bench.dataset, bench.searches.by_id(gold))
@@ -165,7 +169,9 @@ class Session:
             self._say("A stand-in model answers, so the dollars shown are counted and not spent.")
         with server.serving() as llm:
             bench = replace(bench, model=stand_in.NAME, step_models={})
-            yield Workshop(bench, self.out / "stand-in", {stand_in.NAME: llm}, limits, progress, server.fingerprint)
+            yield ExperimentRunner(
+                bench, self.out / "stand-in", {stand_in.NAME: llm}, limits, progress, server.fingerprint
+            )
 
 
 def _load_models(options: BenchOptions) -> dict[str, Any]:

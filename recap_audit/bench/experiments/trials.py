@@ -1,4 +1,4 @@
-"""An experiment is made of cells: one audit of the queries each, kept as an ordinary run folder."""
+"""An experiment is made of trials: one audit of the queries each, kept as an ordinary run folder."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -16,18 +16,18 @@ DEFAULT_K = 10
 
 
 @dataclass(frozen=True)
-class Spec:
-    """How a cell differs from the audit that the user asked for."""
+class TrialSpec:
+    """How a trial differs from the audit that the user asked for."""
 
     settings: Mapping[str, Any] = field(default_factory=dict)
     search: str | None = None
     step_models: Mapping[Step, str] | None = None
     queries: list[Query] | None = None
-    variant: str = ""  # keeps apart cells that differ only in their queries' logs, or are repeats
+    variant: str = ""  # keeps apart trials that differ only in their queries' logs, or are repeats
 
 
 @dataclass(frozen=True)
-class Cell:
+class Trial:
     """Results and scores are by query, without the failed ones."""
 
     folder: Path
@@ -37,7 +37,7 @@ class Cell:
     scores: dict[str, QueryScore]
     failed: int
 
-    def only(self, queries: list[Query]) -> "Cell":
+    def only(self, queries: list[Query]) -> "Trial":
         ids = [query.id for query in queries if query.id in self.results]
         return replace(
             self, results={one: self.results[one] for one in ids}, scores={one: self.scores[one] for one in ids}
@@ -45,7 +45,7 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Bench:
+class ExperimentSetup:
     """What every experiment starts from."""
 
     dataset: Dataset
@@ -62,5 +62,5 @@ class Bench:
         return Settings(**values).with_default_profile("paper" if self.model else "lean")
 
 
-Plan = dict[str, Spec]
-Cells = dict[str, Cell]
+Plan = dict[str, TrialSpec]
+Trials = dict[str, Trial]

@@ -4,18 +4,20 @@ from statistics import fmean, stdev
 
 from recap_audit.bench.experiments.measures import mean, price, values
 from recap_audit.bench.experiments.tables import Row, Table, heading
-from recap_audit.bench.experiments.trials import Bench, Cells, Plan, Spec
+from recap_audit.bench.experiments.trials import ExperimentSetup, Plan, Trials, TrialSpec
 
 MEASURES = ("recall_surfaced", "recall_kept", "gap_count", "gap_rate", "documents")
 
 
-def plan(bench: Bench) -> Plan:
-    return {f"run {number + 1}": Spec(variant=f"repeat {number}" if number else "") for number in range(bench.repeats)}
+def plan(bench: ExperimentSetup) -> Plan:
+    return {
+        f"run {number + 1}": TrialSpec(variant=f"repeat {number}" if number else "") for number in range(bench.repeats)
+    }
 
 
-def tabulate(bench: Bench, cells: Cells) -> list[Table]:
-    shared = [query for query in bench.dataset.queries if all(query.id in cell.results for cell in cells.values())]
-    runs = [cell.only(shared) for cell in cells.values()]
+def tabulate(bench: ExperimentSetup, trials: Trials) -> list[Table]:
+    shared = [query for query in bench.dataset.queries if all(query.id in trial.results for trial in trials.values())]
+    runs = [trial.only(shared) for trial in trials.values()]
     rows: list[Row] = []
     for measure in (*MEASURES, *price(runs[0])):
         figures = [figure for run in runs if (figure := mean(values(run, measure))) is not None]

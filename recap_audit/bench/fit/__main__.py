@@ -14,7 +14,7 @@ import typer
 from recap_audit.analysis.scoring import Score, score_result
 from recap_audit.bench.datasets import Dataset, load_dataset
 from recap_audit.bench.experiments.searches import recall
-from recap_audit.bench.fit.audits import PLAIN, UNTITLED, Bench, record
+from recap_audit.bench.fit.audits import PLAIN, UNTITLED, FitDataset, record
 from recap_audit.bench.fit.stages import Example, fit_weights, fit_without
 from recap_audit.engines.local.engine import LocalEngine
 from recap_audit.engines.local.network import WEIGHTS_FILE, from_json, to_json
@@ -61,14 +61,14 @@ def fit_and_score(datasets: Sequence[Dataset], out: Path, untitled: Sequence[str
     for dataset in datasets:
         engines = [fitted, LocalEngine(fit_without(tables, dataset.name))] if len(datasets) > 1 else [fitted]
         for variant in (PLAIN, UNTITLED) if dataset.name in untitled else (PLAIN,):
-            for title, row in zip(titles, _score(Bench(dataset, variant), engines), strict=True):
+            for title, row in zip(titles, _score(FitDataset(dataset, variant), engines), strict=True):
                 print(f"{title}: {row}", file=sys.stderr)
                 rows[title].append(row)
     head = f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|"
     return "\n\n".join("\n".join([f"{title} (local engine)\n", head, *rows[title]]) for title in titles)
 
 
-def _score(bench: Bench, engines: Sequence[LocalEngine]) -> list[str]:
+def _score(bench: FitDataset, engines: Sequence[LocalEngine]) -> list[str]:
     """A table row for each engine."""
     queries = [query for query in bench.dataset.queries if is_held_out(query.query)]
     results = [[bench.audit(engine, query.query) for engine in engines] for query in queries]
@@ -76,7 +76,7 @@ def _score(bench: Bench, engines: Sequence[LocalEngine]) -> list[str]:
     return [_row(bench, [both[place] for both in results], golds) for place in range(len(engines))]
 
 
-def _row(bench: Bench, results: Sequence[AuditResult], golds: Sequence[set[str]]) -> str:
+def _row(bench: FitDataset, results: Sequence[AuditResult], golds: Sequence[set[str]]) -> str:
     scores = [score_result(result, gold) for result, gold in zip(results, golds, strict=True)]
     flat, next_gold = [], 0
     for result, one in zip(results, scores, strict=True):

@@ -6,13 +6,13 @@ from functools import cache, partial
 from typing import Any
 
 from recap_audit.bench.datasets import Dataset
-from recap_audit.bench.fit.stages import Example, Round
+from recap_audit.bench.fit.stages import Example, RecordedRound
 from recap_audit.engines.local.engine import LocalEngine
 from recap_audit.engines.local.split import is_held_out
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.graph.build import compile_graph
 from recap_audit.inputs.corpus import read_corpus
-from recap_audit.nodes.deps import Tools
+from recap_audit.nodes.deps import NodeDeps
 from recap_audit.retrievers.adapter import RetrieverAdapter
 from recap_audit.retrievers.builtin import open_corpus, open_index
 from recap_audit.state.records import Candidate, Outcome, Passage
@@ -55,14 +55,14 @@ class _Remembering(RetrieverAdapter):
 class _Recorder(LocalEngine):
     def __init__(self) -> None:
         super().__init__()
-        self.rounds: list[Round] = []
+        self.rounds: list[RecordedRound] = []
 
-    def judge(self, brief: Brief, candidates: Sequence[Candidate]) -> Sequence[Outcome]:
-        self.rounds.append(Round(brief, candidates))
-        return super().judge(brief, candidates)
+    def judge(self, ctx: StepContext, candidates: Sequence[Candidate]) -> Sequence[Outcome]:
+        self.rounds.append(RecordedRound(ctx, candidates))
+        return super().judge(ctx, candidates)
 
 
-class Bench:
+class FitDataset:
     """A dataset's corpus in one variant, under the built-in index."""
 
     def __init__(self, dataset: Dataset, variant: Variant) -> None:
@@ -78,7 +78,7 @@ class Bench:
         else:
             self.retriever = _Remembering(open_index(self.passages.values(), search=variant.search))
         self._settings = Settings(profile="lean", k=variant.k, rank_depth=0)
-        self._graph = cache(lambda engine: compile_graph(Tools(engine, self.retriever, self._settings)))
+        self._graph = cache(lambda engine: compile_graph(NodeDeps(engine, self.retriever, self._settings)))
 
     def audit(self, engine: LocalEngine, query: str) -> AuditResult:
         result: AuditResult = self._graph(engine).invoke({"query": self.variant.text(query)})["result"]
@@ -93,12 +93,12 @@ def record(dataset: Dataset) -> Iterator[Example]:
     queries = [query for query in dataset.queries if not is_held_out(query.query)][:MAX_QUERIES]
     engine = _Recorder()
     for variant in (PLAIN, *OTHERS):
-        bench = Bench(dataset, variant)
+        bench = FitDataset(dataset, variant)
         for query in queries if variant is PLAIN else queries[OTHERS.index(variant) :: len(OTHERS)]:
             engine.rounds = []
             bench.audit(engine, query.query)
             gold = {key: bench.passages[key] for key in sorted(dataset.gold[query.id]) if key in bench.passages}
-            if gold and engine.rounds and engine.rounds[0].brief.case.initial:
+            if gold and engine.rounds and engine.rounds[0].ctx.case.initial:
                 example = Example(dataset.name, variant.text(query.query), gold, engine.rounds)
                 example.label_leads(partial(bench.retriever.search, k=10))
                 yield example

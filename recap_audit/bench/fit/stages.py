@@ -20,7 +20,7 @@ from recap_audit.engines.local.matching import Matches, direct_features
 from recap_audit.engines.local.network import Features, Network, Weights, as_matrix
 from recap_audit.engines.local.question import parse
 from recap_audit.engines.local.scoring import candidate_features, match, match_round, round_passages
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.errors import SetupError
 from recap_audit.state.records import Candidate, Passage
 
@@ -30,16 +30,16 @@ Lesson = tuple[Features, NDArray[np.bool_], slice]  # features, labels, and the 
 
 
 @dataclass
-class Round:
-    brief: Brief
+class RecordedRound:
+    ctx: StepContext
     candidates: Sequence[Candidate]
 
     def __post_init__(self) -> None:
-        self.matches = match_round(self.brief, self.candidates)
+        self.matches = match_round(self.ctx, self.candidates)
 
     @property
     def new(self) -> slice:
-        return slice(len(self.brief.case.initial) + len(self.brief.evidence), None)
+        return slice(len(self.ctx.case.initial) + len(self.ctx.evidence), None)
 
 
 @dataclass
@@ -49,19 +49,19 @@ class Example:
     dataset: str
     query: str
     gold: dict[str, Passage]
-    rounds: list[Round]
+    rounds: list[RecordedRound]
     lead_lessons: list[Lesson] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.fold = zlib.crc32(self.query.lower().encode()) % FOLDS
         self.weight = min(1, (2.5 / len(self.gold)) ** 0.5)  # much gold must not make one query count as many
-        self.served = match(self.query, self.rounds[0].brief.case.initial)
+        self.served = match(self.query, self.rounds[0].ctx.case.initial)
 
     def labels(self, passages: Sequence[Passage]) -> NDArray[np.bool_]:
         return np.array([passage.id in self.gold for passage in passages])
 
-    def round_labels(self, one: Round) -> NDArray[np.bool_]:
-        return self.labels(round_passages(one.brief, one.candidates))
+    def round_labels(self, one: RecordedRound) -> NDArray[np.bool_]:
+        return self.labels(round_passages(one.ctx, one.candidates))
 
     def label_leads(self, search: Callable[[str], list[Passage]]) -> None:
         """A phrase of a gold document is a good lead if another gold document holds it and is found by it."""
@@ -86,13 +86,13 @@ def _anchor(example: Example, weights: Weights) -> Iterator[Lesson]:
 
 def _direct(example: Example, weights: Weights) -> Iterator[Lesson]:
     first = example.rounds[0]
-    yield direct_features(first.matches, len(first.brief.case.initial)), example.round_labels(first), slice(None)
+    yield direct_features(first.matches, len(first.ctx.case.initial)), example.round_labels(first), slice(None)
 
 
 def _link(example: Example, weights: Weights) -> Iterator[Lesson]:
     for number, one in enumerate(example.rounds):
         matches, labels = one.matches, example.round_labels(one)
-        direct = weights["direct"](direct_features(matches, len(one.brief.case.initial)))
+        direct = weights["direct"](direct_features(matches, len(one.ctx.case.initial)))
         gold_rows = sorted(np.flatnonzero(labels).tolist(), key=lambda row: -direct[row])
         for source in gold_rows[:MAX_GOLD_SOURCES]:
             leads = best_leads(matches.question, matches.readings[source], weights["anchor"])
@@ -103,14 +103,14 @@ def _link(example: Example, weights: Weights) -> Iterator[Lesson]:
 
 
 def _served(example: Example, weights: Weights) -> Iterator[Lesson]:
-    initial = example.rounds[0].brief.case.initial
+    initial = example.rounds[0].ctx.case.initial
     yield weigh(example.served, len(initial), [], weights).features, example.labels(initial), slice(None)
 
 
 def _candidate(example: Example, weights: Weights) -> Iterator[Lesson]:
     served = weights["served"](next(_served(example, weights))[0]).tolist()
     for one in example.rounds:
-        _, features = candidate_features(one.matches, one.brief, one.candidates, served, weights)
+        _, features = candidate_features(one.matches, one.ctx, one.candidates, served, weights)
         yield features, example.round_labels(one), one.new
 
 

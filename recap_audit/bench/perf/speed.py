@@ -17,7 +17,7 @@ from recap_audit.auditor import Auditor
 from recap_audit.bench.perf.index_speed import measure_indexing
 from recap_audit.bench.perf.speed_server import slow_server
 from recap_audit.engines.llm import requests
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.prompts.judge import Judgement
 from recap_audit.retrievers.builtin import open_corpus
 from recap_audit.runs.run import Run
@@ -123,10 +123,8 @@ def _judge_prompts(run: Run) -> list[Any]:
     prompts = []
     for result in run:
         case = Case(query_id=result.query_id, query=result.query, answer=result.answer)
-        brief = Brief(case, run.manifest.settings, topics=result.topics)
-        prompts += [
-            requests.judge(brief, [doc]).messages for doc in run.documents(result, result.candidate_ids).values()
-        ]
+        ctx = StepContext(case, run.manifest.settings, topics=result.topics)
+        prompts += [requests.judge(ctx, [doc]).messages for doc in run.documents(result, result.candidate_ids).values()]
     return prompts[:_BARE_CALLS]
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from recap_audit.engines.llm.errors import BAD_REPLY, LASTING, Fault
+from recap_audit.engines.llm.errors import BAD_REPLY, PERMANENT, Fault
 from recap_audit.state.records import Outcome, Passage, Unjudged, Verdict
 from recap_audit.text.excerpts import excerpt
 from recap_audit.text.tokens import estimate_tokens
@@ -37,7 +37,7 @@ class Item:
 
 
 # Sends one request. The verdicts that came back, by 0-based position; at least one.
-Ask = Callable[[Sequence[Item]], dict[int, Verdict]]
+SendBatch = Callable[[Sequence[Item]], dict[int, Verdict]]
 
 
 def in_batches(items: Sequence[Item], max_tokens: int) -> list[list[Item]]:
@@ -53,20 +53,20 @@ def in_batches(items: Sequence[Item], max_tokens: int) -> list[list[Item]]:
     return batches
 
 
-def settle(batch: Sequence[Item], ask: Ask) -> list[Outcome]:
+def judge_batch(batch: Sequence[Item], ask: SendBatch) -> list[Outcome]:
     """An outcome for each document: ask again for those left out, and split a batch that can't be answered."""
     try:
         verdicts = ask(batch)
     except Fault as fault:
-        if len(batch) > 1 and fault.kind in (*LASTING, *BAD_REPLY, "rejected"):
+        if len(batch) > 1 and fault.kind in (*PERMANENT, *BAD_REPLY, "rejected"):
             middle = len(batch) // 2
-            return settle(batch[:middle], ask) + settle(batch[middle:], ask)
+            return judge_batch(batch[:middle], ask) + judge_batch(batch[middle:], ask)
         if fault.kind == "too_long" and (shorter := batch[0].halved()):
-            return settle([shorter], ask)
+            return judge_batch([shorter], ask)
         return [Unjudged(doc_id=item.passage.id, reason=fault.reason, retryable=fault.retryable) for item in batch]
     outcomes: list[Outcome] = [
         verdict.model_copy(update={"excerpted": True}) if batch[position].excerpted else verdict
         for position, verdict in verdicts.items()
     ]
     missing = [item for position, item in enumerate(batch) if position not in verdicts]
-    return outcomes + (settle(missing, ask) if missing else [])
+    return outcomes + (judge_batch(missing, ask) if missing else [])

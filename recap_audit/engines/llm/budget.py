@@ -28,7 +28,7 @@ class Journal(Protocol):
         """Record a call's cost and reply at once. A lost call may have been billed, so its reserve stays used."""
 
 
-class Purse:
+class InMemoryBudget:
     """A journal that replays nothing, and holds the cap in memory."""
 
     def __init__(self) -> None:

@@ -7,7 +7,7 @@ _QUERIES_ENOUGH = 5
 _QUERIES_IF_MANY_CALLS, _MANY_CALLS = 3, 30
 
 
-class Breaker:
+class CircuitBreaker:
     """Counts, for each step, the requests given up since that step last worked."""
 
     def __init__(self) -> None:

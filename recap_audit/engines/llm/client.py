@@ -14,9 +14,9 @@ from pydantic import BaseModel
 
 from recap_audit.engines.llm.errors import Fault, classify
 from recap_audit.engines.llm.models import model_fingerprint, model_name
-from recap_audit.engines.llm.output_limit import LIMIT_FIELDS, ReplyRoom
+from recap_audit.engines.llm.output_limit import LIMIT_FIELDS, OutputTokenLimit
 from recap_audit.engines.llm.parsing import Tokens, read_reply, tokens_of, was_thinking
-from recap_audit.engines.llm.pricing import Tariff
+from recap_audit.engines.llm.pricing import ModelPricing
 from recap_audit.engines.llm.requests import Request
 from recap_audit.errors import SetupError
 from recap_audit.prompts.replies import strict_schema
@@ -32,7 +32,7 @@ _OUR_ARGUMENTS = ("temperature", "max_completion_tokens", *LIMIT_FIELDS)
 
 
 @dataclass(frozen=True)
-class Abilities:
+class Capabilities:
     mode: int = 0
     temperature: bool = True
     max_tokens: bool = True
@@ -65,27 +65,27 @@ class ModelClient:
         self._is_openai = hasattr(llm, "root_client") and hasattr(llm, "root_async_client")
         self._modes = _OPENAI_MODES if self._is_openai else _OTHER_MODES
         self.name = str(self._bound.get("model") or model_name(llm))
-        self.room = ReplyRoom(llm, self._bound)
+        self.output_limit = OutputTokenLimit(llm, self._bound)
         self._bound = {name: value for name, value in self._bound.items() if name not in _OUR_ARGUMENTS}
         self.fingerprint = model_fingerprint(llm, self._bound)
-        self.dearest = 0.0  # of the calls that cost more than they had reserved
-        self.tariff = Tariff(self.name, "azure" if "Azure" in type(llm).__name__ else None, limits.prices)
-        self.abilities = Abilities()
-        self.proven: set[bool] = set()  # it has answered: without a schema (False), with one (True)
+        self.max_observed_cost = 0.0  # of the calls that cost more than they had reserved
+        self.pricing = ModelPricing(self.name, "azure" if "Azure" in type(llm).__name__ else None, limits.prices)
+        self.capabilities = Capabilities()
+        self.has_succeeded: set[bool] = set()  # it has answered: without a schema (False), with one (True)
         self._model_for = lru_cache(maxsize=128)(self._copy_with)  # LangChain describes each new copy afresh
         self.first_call = threading.Lock()
 
-    def fall_back(self, parameter: str, tried: Abilities) -> str | None:
+    def fall_back(self, parameter: str, tried: Capabilities) -> str | None:
         """Do without `parameter` from now on. Says what changed, or None if nothing more can be given up."""
-        now = self.abilities
+        now = self.capabilities
         if parameter == "temperature" and tried.temperature:
-            self.abilities = Abilities(now.mode, False, now.max_tokens)
+            self.capabilities = Capabilities(now.mode, False, now.max_tokens)
             return f"{self.name} does not support a temperature; its default was used."
         if parameter == "max_tokens" and tried.max_tokens:
-            self.abilities = Abilities(now.mode, now.temperature, False)
+            self.capabilities = Capabilities(now.mode, now.temperature, False)
             return f"{self.name} refused a limit on reply length; none was sent."
         if parameter == "schema" and tried.mode + 1 < len(self._modes):
-            self.abilities = Abilities(max(now.mode, tried.mode + 1), now.temperature, now.max_tokens)
+            self.capabilities = Capabilities(max(now.mode, tried.mode + 1), now.temperature, now.max_tokens)
             old, new = self._modes[tried.mode : tried.mode + 2]
             return f"{self.name} does not support {old}; fell back to {new}."
         return None
@@ -97,17 +97,17 @@ class ModelClient:
         max_tokens: int,
         config: RunnableConfig | None,
     ) -> Attempt:
-        messages, schema, abilities = request.messages, request.schema, self.abilities
+        messages, schema, capabilities = request.messages, request.schema, self.capabilities
         config = merge_configs(self._config, config) if self._config else config
         try:
             model = self._model_for(
-                temperature if abilities.temperature else None, max_tokens if abilities.max_tokens else None
+                temperature if capabilities.temperature else None, max_tokens if capabilities.max_tokens else None
             )
             raw, parsed = call_with_timeout(
-                lambda: self._invoke(model, messages, schema, self._modes[abilities.mode], config), self._timeout
+                lambda: self._invoke(model, messages, schema, self._modes[capabilities.mode], config), self._timeout
             )
         except Exception as error:
-            fault = classify(error, describe(error, self._secrets), has_answered=bool(self.proven))
+            fault = classify(error, describe(error, self._secrets), has_answered=bool(self.has_succeeded))
             tokens = tokens_of(getattr(error, "completion", None) or getattr(error, "raw_message", None))
             answered = tokens is not None or fault.kind == "cut_off" or "FinishReason" in type(error).__name__
             return Attempt(fault=fault, tokens=tokens, answered=answered or fault.kind == "unusable")
@@ -115,7 +115,7 @@ class ModelClient:
             return Attempt(reply=read_reply(raw, parsed, request), tokens=tokens_of(raw), answered=True)
         except Fault as fault:
             if fault.kind == "cut_off" and was_thinking(raw):
-                self.room.thinking_took(max_tokens)
+                self.output_limit.thinking_took(max_tokens)
             return Attempt(fault=fault, tokens=tokens_of(raw), answered=True)
 
     def _invoke(

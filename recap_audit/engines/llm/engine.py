@@ -8,18 +8,18 @@ from functools import cache, lru_cache, partial
 from typing import Any
 
 from recap_audit.engines.llm import requests
-from recap_audit.engines.llm.batches import Item, in_batches, settle
+from recap_audit.engines.llm.batches import Item, in_batches, judge_batch
 from recap_audit.engines.llm.client import ModelClient
 from recap_audit.engines.llm.errors import Fault
-from recap_audit.engines.llm.gateway import Desk, Gateway
+from recap_audit.engines.llm.gateway import Gateway, RunResources
 from recap_audit.engines.llm.requests import Request
 from recap_audit.engines.llm.screening import screen
 from recap_audit.engines.llm.verdicts import read_verdicts
 from recap_audit.engines.local.engine import LocalEngine
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.errors import SetupError
 from recap_audit.prompts.catalog import prompt_hashes
-from recap_audit.state.probing import plain
+from recap_audit.state.probing import normalize
 from recap_audit.state.records import NOVEL, Anchor, Candidate, Cluster, Outcome, Passage, Probe, Topic, Verdict
 from recap_audit.state.settings import STEPS, Limits, Settings, Step
 from recap_audit.threads import RankedPool
@@ -29,20 +29,20 @@ NO_DOCUMENTS = "The context is insufficient: no document was retrieved."
 
 
 class LlmEngine:
-    runs_dry = False
+    converges_without_probes = False
 
     def __init__(
         self,
         llm: Any,
         step_llms: Mapping[Step, Any] | None = None,
         limits: Limits | None = None,
-        desk: Desk | None = None,
+        resources: RunResources | None = None,
     ) -> None:
         limits = limits or Limits()
         self.clients = _clients(llm, step_llms or {}, limits)
         self.name = "llm: " + ", ".join(dict.fromkeys(self.clients[step].name for step in ("judge", *STEPS)))
-        self.tariffs = {step: client.tariff for step, client in self.clients.items()}
-        self._gateway = Gateway(self.clients, limits, desk or Desk())
+        self.pricing_by_step = {step: client.pricing for step, client in self.clients.items()}
+        self._gateway = Gateway(self.clients, limits, resources or RunResources())
         self._local = LocalEngine()
         # More threads than slots, so that the next request is ready when a slot comes free.
         self._pool = RankedPool(limits.concurrency + max(2, limits.concurrency // 4))
@@ -55,11 +55,11 @@ class LlmEngine:
         scorer = {"scorer": self._local.fingerprint(settings)} if uses_scorer else {}
         return {"kind": "llm", "models": models, "prompts": prompt_hashes(settings), **scorer}
 
-    def answer(self, brief: Brief) -> str:
-        items = _initial_items(brief)
+    def answer(self, ctx: StepContext) -> str:
+        items = _initial_items(ctx)
         while items:
             try:
-                return str(self._gateway.ask(brief, requests.answer(brief, [item.passage for item in items])))
+                return str(self._gateway.ask(ctx, requests.answer(ctx, [item.passage for item in items])))
             except Fault as fault:
                 if fault.kind != "too_long":
                     raise
@@ -68,58 +68,58 @@ class LlmEngine:
                     raise
         return NO_DOCUMENTS
 
-    def extract(self, brief: Brief) -> list[str]:
-        if brief.case.answer == NO_DOCUMENTS:
+    def extract(self, ctx: StepContext) -> list[str]:
+        if ctx.case.answer == NO_DOCUMENTS:
             return []
-        return list(self._gateway.ask(brief, requests.extract(brief)).topics)
+        return list(self._gateway.ask(ctx, requests.extract(ctx)).topics)
 
-    def reconcile(self, brief: Brief) -> list[Outcome]:
+    def reconcile(self, ctx: StepContext) -> list[Outcome]:
         """Batches go in turn, each seeing the topics that earlier ones proposed."""
         outcomes: list[Outcome] = []
         proposed: dict[int, Topic] = {}
-        for batch in in_batches(_initial_items(brief), RECONCILE_TOKENS):
-            view = replace(brief, topics=[*brief.topics, *proposed.values()])
-            for outcome in settle(batch, partial(self._verdicts, view, requests.reconcile)):
+        for batch in in_batches(_initial_items(ctx), RECONCILE_TOKENS):
+            view = replace(ctx, topics=[*ctx.topics, *proposed.values()])
+            for outcome in judge_batch(batch, partial(self._verdicts, view, requests.reconcile)):
                 outcomes.append(_with_proposed(outcome, proposed) if isinstance(outcome, Verdict) else outcome)
             for outcome in outcomes:
                 if isinstance(outcome, Verdict) and outcome.verdict in NOVEL and outcome.label:
-                    number = len(brief.topics) + len(proposed) + 1
-                    if number <= brief.settings.max_topics and all(t.label != outcome.label for t in proposed.values()):
+                    number = len(ctx.topics) + len(proposed) + 1
+                    if number <= ctx.settings.max_topics and all(t.label != outcome.label for t in proposed.values()):
                         proposed[number] = Topic(id=number, label=outcome.label, source="reconcile")
         return outcomes
 
-    def find_anchors(self, brief: Brief) -> list[Anchor]:
-        reply = self._gateway.ask(brief, requests.ledger(brief))
+    def find_anchors(self, ctx: StepContext) -> list[Anchor]:
+        reply = self._gateway.ask(ctx, requests.ledger(ctx))
         return [
             *(Anchor(text=text, source="query") for text in reply.query_anchors),
             *(Anchor(text=text, source="answer", promising=True) for text in reply.answer_anchors),
         ]
 
-    def grow_anchors(self, brief: Brief, documents: Sequence[Passage], verdicts: Sequence[Verdict]) -> list[Anchor]:
+    def grow_anchors(self, ctx: StepContext, documents: Sequence[Passage], verdicts: Sequence[Verdict]) -> list[Anchor]:
         """Names are picked locally, for free, from the documents that the model found relevant."""
         relevant = {verdict.doc_id for verdict in verdicts if verdict.verdict != "IRRELEVANT"}
         chosen = [document for document in documents if document.id in relevant]
-        if brief.iteration == 0 and not chosen:  # a cold start has no better lead than D0 itself
-            return self._local.grow_anchors(brief, documents, [])
-        return self._local.grow_anchors(brief, chosen, [v for v in verdicts if v.doc_id in relevant]) if chosen else []
+        if ctx.iteration == 0 and not chosen:  # a cold start has no better lead than D0 itself
+            return self._local.grow_anchors(ctx, documents, [])
+        return self._local.grow_anchors(ctx, chosen, [v for v in verdicts if v.doc_id in relevant]) if chosen else []
 
-    def generate(self, brief: Brief) -> list[Probe]:
-        return [Probe(**entry.model_dump()) for entry in self._gateway.ask(brief, requests.generate(brief)).questions]
+    def generate(self, ctx: StepContext) -> list[Probe]:
+        return [Probe(**entry.model_dump()) for entry in self._gateway.ask(ctx, requests.generate(ctx)).questions]
 
-    def reformulate(self, brief: Brief, probes: Sequence[Probe]) -> list[list[str]]:
+    def reformulate(self, ctx: StepContext, probes: Sequence[Probe]) -> list[list[str]]:
         def reword(probe: Probe) -> list[str]:
-            return list(self._gateway.ask(brief, requests.reformulate(brief, probe)).reformulations)
+            return list(self._gateway.ask(ctx, requests.reformulate(ctx, probe)).reformulations)
 
-        return self._pool.map(self._rank(brief.case.query_id), reword, probes)
+        return self._pool.map(self._rank(ctx.case.query_id), reword, probes)
 
-    def judge(self, brief: Brief, candidates: Sequence[Candidate]) -> list[Outcome]:
-        to_judge, sampled, screened = screen(self._local, brief, candidates)
-        items = [Item(c.passage, _focus(brief, c)).within(brief.settings.excerpt_tokens) for c in to_judge]
-        ask = partial(self._verdicts, brief, requests.judge)
-        batches = in_batches(items, brief.settings.batch_tokens)
-        settled = self._pool.map(self._rank(brief.case.query_id), lambda batch: settle(batch, ask), batches)
+    def judge(self, ctx: StepContext, candidates: Sequence[Candidate]) -> list[Outcome]:
+        to_judge, sampled, screened = screen(self._local, ctx, candidates)
+        items = [Item(c.passage, _focus(ctx, c)).within(ctx.settings.excerpt_tokens) for c in to_judge]
+        ask = partial(self._verdicts, ctx, requests.judge)
+        batches = in_batches(items, ctx.settings.batch_tokens)
+        settled = self._pool.map(self._rank(ctx.case.query_id), lambda batch: judge_batch(batch, ask), batches)
         ids = [candidate.passage.id for candidate in candidates]
-        local_scores = cache(lambda: dict(zip(ids, self._local.score(brief, candidates), strict=True)))
+        local_scores = cache(lambda: dict(zip(ids, self._local.score(ctx, candidates), strict=True)))
 
         def completed(outcome: Outcome) -> Outcome:
             if not isinstance(outcome, Verdict):
@@ -130,14 +130,14 @@ class LlmEngine:
 
         return [*map(completed, itertools.chain.from_iterable(settled)), *screened]
 
-    def cluster(self, brief: Brief, labels: Sequence[str]) -> list[Cluster]:
-        if len(labels) == 1 and not brief.topics:  # nothing to compare it with
+    def cluster(self, ctx: StepContext, labels: Sequence[str]) -> list[Cluster]:
+        if len(labels) == 1 and not ctx.topics:  # nothing to compare it with
             return []
-        positions = {plain(label): position for position, label in enumerate(labels)}
+        positions = {normalize(label): position for position, label in enumerate(labels)}
 
         def members(names: Sequence[str]) -> list[int]:
             # Models don't always copy a label exactly.
-            matches = (get_close_matches(plain(name).removeprefix("- "), positions, 1, 0.9) for name in names)
+            matches = (get_close_matches(normalize(name).removeprefix("- "), positions, 1, 0.9) for name in names)
             return [positions[match[0]] for match in matches if match]
 
         return [
@@ -146,15 +146,15 @@ class LlmEngine:
                 members=members(cluster.merged_labels) or members([cluster.canonical_label]),
                 existing_topic_id=cluster.existing_topic_id if cluster.overlaps_existing else None,
             )
-            for cluster in self._gateway.ask(brief, requests.dedup(brief, labels)).clusters
+            for cluster in self._gateway.ask(ctx, requests.dedup(ctx, labels)).clusters
         ]
 
     def _verdicts(
-        self, brief: Brief, build: Callable[[Brief, Sequence[Passage]], Request], batch: Sequence[Item]
+        self, ctx: StepContext, build: Callable[[StepContext, Sequence[Passage]], Request], batch: Sequence[Item]
     ) -> dict[int, Verdict]:
         documents = [item.passage for item in batch]
-        read = partial(read_verdicts, documents=documents, topics=brief.topics)
-        return read(self._gateway.ask(brief, replace(build(brief, documents), usable=lambda reply: bool(read(reply)))))
+        read = partial(read_verdicts, documents=documents, topics=ctx.topics)
+        return read(self._gateway.ask(ctx, replace(build(ctx, documents), usable=lambda reply: bool(read(reply)))))
 
 
 def _clients(llm: Any, step_llms: Mapping[Step, Any], limits: Limits) -> dict[Step, ModelClient]:
@@ -163,7 +163,7 @@ def _clients(llm: Any, step_llms: Mapping[Step, Any], limits: Limits) -> dict[St
     models = {step: step_llms.get(step, llm) for step in STEPS}
     by_model = {id(model): ModelClient(model, limits) for model in models.values()}
     for client in by_model.values():
-        if limits.max_cost is not None and not client.tariff.known:
+        if limits.max_cost is not None and not client.pricing.known:
             raise SetupError(
                 f"The price of {client.name} is unknown, so --max-cost can't be kept. "
                 "Give it with --price INPUT,OUTPUT in dollars for a million tokens, or drop the cap."
@@ -171,10 +171,10 @@ def _clients(llm: Any, step_llms: Mapping[Step, Any], limits: Limits) -> dict[St
     return {step: by_model[id(model)] for step, model in models.items()}
 
 
-def _initial_items(brief: Brief) -> list[Item]:
+def _initial_items(ctx: StepContext) -> list[Item]:
     # D0 gets more room than a candidate: whatever is cut from it here may come back as a false gap.
-    tokens = 2 * brief.settings.excerpt_tokens
-    return [Item(passage, brief.case.query).within(tokens) for passage in brief.case.initial]
+    tokens = 2 * ctx.settings.excerpt_tokens
+    return [Item(passage, ctx.case.query).within(tokens) for passage in ctx.case.initial]
 
 
 def _shortened(items: Sequence[Item]) -> list[Item]:
@@ -184,8 +184,8 @@ def _shortened(items: Sequence[Item]) -> list[Item]:
     return shorter if shorter != list(items) else list(items[: len(items) // 2])
 
 
-def _focus(brief: Brief, candidate: Candidate) -> str:
-    return " ".join([brief.case.query, *(brief.probes[position].question for position in candidate.probes[:2])])
+def _focus(ctx: StepContext, candidate: Candidate) -> str:
+    return " ".join([ctx.case.query, *(ctx.probes[position].question for position in candidate.probes[:2])])
 
 
 def _with_proposed(verdict: Verdict, proposed: Mapping[int, Topic]) -> Verdict:

@@ -10,7 +10,7 @@ from langchain_core import exceptions as langchain_errors
 from recap_audit.errors import StepFailed
 
 Kind = Literal[
-    "refused",  # 429
+    "rate_limited",  # 429
     "unavailable",  # 5xx, or no connection
     "lost",  # timed out or dropped after it was sent, so it may have been billed
     "filtered",
@@ -22,9 +22,9 @@ Kind = Literal[
     "setup",
     "no_credit",
 ]
-PASSING: tuple[Kind, ...] = ("refused", "unavailable", "lost")
+TRANSIENT: tuple[Kind, ...] = ("rate_limited", "unavailable", "lost")
 BAD_REPLY: tuple[Kind, ...] = ("unusable", "cut_off")
-LASTING: tuple[Kind, ...] = ("filtered", "too_long")  # the same request would meet the same end
+PERMANENT: tuple[Kind, ...] = ("filtered", "too_long")  # the same request would meet the same end
 
 _NO_CREDIT = ("insufficient_quota", "credit balance", "insufficient credit", "insufficient balance", "billing_hard")
 _FILTERED = (
@@ -53,7 +53,7 @@ _UNKNOWN_MODEL = ("model_not_found", "deploymentnotfound", "invalid model", "unk
 
 class Fault(StepFailed):
     def __init__(self, kind: Kind, reason: str, retry_after: float | None = None, parameter: str = "") -> None:
-        super().__init__(reason, retryable=kind not in LASTING)
+        super().__init__(reason, retryable=kind not in PERMANENT)
         self.kind = kind
         self.retry_after = retry_after
         self.parameter = parameter
@@ -76,7 +76,7 @@ def classify(error: Exception, message: str, has_answered: bool) -> Fault:
     if status == 413 or (status == 429 and says("request too large")):
         return Fault("too_long", f"too long for the model: {message}")
     if status == 429 or isinstance(error, langchain_errors.ModelRateLimitError):
-        return Fault("refused", f"rate limit: {message}", _retry_after(error))
+        return Fault("rate_limited", f"rate limit: {message}", _retry_after(error))
     if isinstance(error, langchain_errors.ContextOverflowError) or says(*_TOO_LONG):
         return Fault("too_long", f"too long for the model: {message}")
     if status == 403 and has_answered:  # the key is good, so it is this request that is forbidden

@@ -6,7 +6,7 @@ LIMIT_FIELDS = ("max_tokens", "max_output_tokens", "num_predict")
 _THINKING_TOKENS, _MOST_THINKING_TOKENS = 4000, 32_000
 
 
-class ReplyRoom:
+class OutputTokenLimit:
     def __init__(self, llm: Any, bound: dict[str, Any]) -> None:
         # A provider's class may fill in the model's maximum by itself; only what the user set counts.
         profile = getattr(llm, "profile", None) or {}
@@ -21,6 +21,6 @@ class ReplyRoom:
         """A reasoning model thinks out of the same allowance."""
         return max(self._least, wanted + self._thinking)
 
-    def thinking_took(self, room: int) -> None:
+    def thinking_took(self, max_output_tokens: int) -> None:
         """The model was cut off before it began its reply, so all later calls get more room."""
-        self._thinking = min(_MOST_THINKING_TOKENS, max(self._thinking, _THINKING_TOKENS, 2 * room))
+        self._thinking = min(_MOST_THINKING_TOKENS, max(self._thinking, _THINKING_TOKENS, 2 * max_output_tokens))

@@ -9,7 +9,7 @@ _MILLION = 1_000_000
 _FLAT_UP_TO = 100_000  # tokens; some models cost more for longer prompts
 
 
-class Tariff:
+class ModelPricing:
     def __init__(self, model: str, provider: str | None, overrides: Mapping[str, Price]) -> None:
         self.model, self.provider = model, provider
         by_name = {name.partition(":")[2]: price for name, price in overrides.items()} | dict(overrides)

@@ -10,15 +10,15 @@ _SLOW_DOWN = 0.6
 _SPEED_UP = 0.25  # slots regained for each answered call
 
 
-class Slots(Protocol):
-    """A Limiter, or a cluster's line to the one that its coordinator holds."""
+class RateLimiter(Protocol):
+    """A InProcessRateLimiter, or a cluster's line to the one that its coordinator holds."""
 
-    def acquire(self, tokens: int, patience: float) -> bool: ...
+    def acquire(self, tokens: int, timeout: float) -> bool: ...
 
-    def release(self, extra_tokens: int = 0, refused: bool = False, retry_after: float | None = None) -> None: ...
+    def release(self, extra_tokens: int = 0, rate_limited: bool = False, retry_after: float | None = None) -> None: ...
 
 
-class Limiter:
+class InProcessRateLimiter:
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
         self._changed = threading.Condition()
@@ -26,9 +26,9 @@ class Limiter:
         self._allowed = float(limits.concurrency)
         self._paused_until = self._next_request = self._next_tokens = self._slowed_at = 0.0
 
-    def acquire(self, tokens: int, patience: float) -> bool:
+    def acquire(self, tokens: int, timeout: float) -> bool:
         """Take a slot for a call of about `tokens`. False if none came free in `patience` seconds."""
-        deadline = time.monotonic() + patience
+        deadline = time.monotonic() + timeout
         with self._changed:
             while True:
                 now = time.monotonic()
@@ -48,7 +48,7 @@ class Limiter:
                 self._changed.notify()
             return True
 
-    def release(self, extra_tokens: int = 0, refused: bool = False, retry_after: float | None = None) -> None:
+    def release(self, extra_tokens: int = 0, rate_limited: bool = False, retry_after: float | None = None) -> None:
         """`extra_tokens` is how far the call's real size passed its estimate."""
         with self._changed:
             now = time.monotonic()
@@ -56,7 +56,7 @@ class Limiter:
                 self._next_tokens += 60 * extra_tokens / self._limits.tokens_per_minute
             if retry_after:
                 self._paused_until = max(self._paused_until, now + retry_after)
-            if not refused:
+            if not rate_limited:
                 self._allowed = min(self._limits.concurrency, self._allowed + _SPEED_UP)
             elif now - self._slowed_at > 0.25:  # a burst of refusals is one signal
                 self._allowed = max(1.0, min(self._allowed, self._in_flight) * _SLOW_DOWN)

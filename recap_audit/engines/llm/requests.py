@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.prompts.answer import ANSWER
 from recap_audit.prompts.dedup import DEDUP
 from recap_audit.prompts.extract import EXTRACT
@@ -40,60 +40,62 @@ class Request:
         return "\n".join(text for _, text in self.messages) + _schema_text(self.schema)
 
 
-def answer(brief: Brief, documents: Sequence[Passage]) -> Request:
-    return _request(ANSWER, brief, 700, documents=fence_documents(documents))
+def answer(ctx: StepContext, documents: Sequence[Passage]) -> Request:
+    return _request(ANSWER, ctx, 700, documents=fence_documents(documents))
 
 
-def extract(brief: Brief) -> Request:
-    return _request(EXTRACT, brief, 400)
+def extract(ctx: StepContext) -> Request:
+    return _request(EXTRACT, ctx, 400)
 
 
-def ledger(brief: Brief) -> Request:
-    return _request(LEDGER, brief, 300)
+def ledger(ctx: StepContext) -> Request:
+    return _request(LEDGER, ctx, 300)
 
 
-def reconcile(brief: Brief, documents: Sequence[Passage]) -> Request:
-    return _about_documents(RECONCILE, brief, documents)
+def reconcile(ctx: StepContext, documents: Sequence[Passage]) -> Request:
+    return _about_documents(RECONCILE, ctx, documents)
 
 
-def judge(brief: Brief, documents: Sequence[Passage]) -> Request:
-    return _about_documents(JUDGE_BATCH if brief.settings.batch_tokens else JUDGE, brief, documents)
+def judge(ctx: StepContext, documents: Sequence[Passage]) -> Request:
+    return _about_documents(JUDGE_BATCH if ctx.settings.batch_tokens else JUDGE, ctx, documents)
 
 
-def generate(brief: Brief) -> Request:
-    settings = brief.settings
-    untried = untried_anchors(brief.anchors, brief.probes) if settings.try_all_anchors else []
-    inputs = generator_inputs(settings, brief.topics, brief.anchors, untried, brief.failed_probes)
-    room = 200 + 100 * settings.probes
-    request = _request(GENERATE, brief, room, count=str(settings.probes), rules=generator_rules(settings), **inputs)
+def generate(ctx: StepContext) -> Request:
+    settings = ctx.settings
+    untried = untried_anchors(ctx.anchors, ctx.probes) if settings.try_all_anchors else []
+    inputs = generator_inputs(settings, ctx.topics, ctx.anchors, untried, ctx.failed_probes)
+    max_output_tokens = 200 + 100 * settings.probes
+    request = _request(
+        GENERATE, ctx, max_output_tokens, count=str(settings.probes), rules=generator_rules(settings), **inputs
+    )
     schema = request.schema if settings.roles else PlainQuestions
     return replace(request, schema=schema, entries=settings.probes, usable=lambda reply: bool(reply.questions))
 
 
-def reformulate(brief: Brief, probe: Probe) -> Request:
-    count = brief.settings.reformulations
-    return _request(REFORMULATE, brief, 100 + 80 * count, count=str(count), probe=fence("probe", probe.question))
+def reformulate(ctx: StepContext, probe: Probe) -> Request:
+    count = ctx.settings.reformulations
+    return _request(REFORMULATE, ctx, 100 + 80 * count, count=str(count), probe=fence("probe", probe.question))
 
 
-def dedup(brief: Brief, labels: Sequence[str]) -> Request:
-    request = _request(DEDUP, brief, 200 + 90 * len(labels), labels=fence_lines("labels", (f"- {x}" for x in labels)))
+def dedup(ctx: StepContext, labels: Sequence[str]) -> Request:
+    request = _request(DEDUP, ctx, 200 + 90 * len(labels), labels=fence_lines("labels", (f"- {x}" for x in labels)))
     return replace(request, entries=len(labels))
 
 
-def _about_documents(prompt: Prompt, brief: Brief, documents: Sequence[Passage]) -> Request:
-    values = {"relevance": relevance_rule(brief.settings), "documents": fence_documents(documents)}
-    request = _request(prompt, brief, 200 + 110 * len(documents), **values)
+def _about_documents(prompt: Prompt, ctx: StepContext, documents: Sequence[Passage]) -> Request:
+    values = {"relevance": relevance_rule(ctx.settings), "documents": fence_documents(documents)}
+    request = _request(prompt, ctx, 200 + 110 * len(documents), **values)
     hashes = tuple(content_hash(document.full_text) for document in documents)
     return replace(request, documents=hashes, entries=len(documents))
 
 
-def _request(prompt: Prompt, brief: Brief, max_tokens: int, **values: str) -> Request:
+def _request(prompt: Prompt, ctx: StepContext, max_tokens: int, **values: str) -> Request:
     shared = {
-        "query": fence("query", brief.case.query),
-        "answer": fence("answer", brief.case.answer),
-        "topics": fence_topics(brief.topics),
+        "query": fence("query", ctx.case.query),
+        "answer": fence("answer", ctx.case.answer),
+        "topics": fence_topics(ctx.topics),
     }
-    return Request(prompt.step, prompt.render(brief.settings, **(shared | values)), prompt.reply, max_tokens)
+    return Request(prompt.step, prompt.render(ctx.settings, **(shared | values)), prompt.reply, max_tokens)
 
 
 @cache

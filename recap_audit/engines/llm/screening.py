@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from recap_audit.engines.local.engine import LocalEngine
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.state.records import Candidate, Screened
 
 MIN_KEPT = 8  # a few candidates fit in one call, so screening them would save next to nothing
@@ -18,18 +18,18 @@ class Screening(NamedTuple):
     screened: list[Screened]
 
 
-def screen(scorer: LocalEngine, brief: Brief, candidates: Sequence[Candidate]) -> Screening:
-    keep = max(MIN_KEPT, math.ceil(brief.settings.screen_keep * len(candidates)))
+def screen(scorer: LocalEngine, ctx: StepContext, candidates: Sequence[Candidate]) -> Screening:
+    keep = max(MIN_KEPT, math.ceil(ctx.settings.screen_keep * len(candidates)))
     if keep >= len(candidates):
         return Screening(list(candidates), set(), [])
-    scores = scorer.score(brief, candidates)
+    scores = scorer.score(ctx, candidates)
     best = set(sorted(range(len(candidates)), key=lambda position: -scores[position])[:keep])
     result = Screening([], set(), [])
     for position, candidate in enumerate(candidates):
         doc_id = candidate.passage.id
         if position in best:
             result.to_judge.append(candidate)
-        elif _draw(brief, doc_id) < brief.settings.screen_sample:
+        elif _draw(ctx, doc_id) < ctx.settings.screen_sample:
             result.to_judge.append(candidate)
             result.sampled.add(doc_id)
         else:
@@ -37,7 +37,7 @@ def screen(scorer: LocalEngine, brief: Brief, candidates: Sequence[Candidate]) -
     return result
 
 
-def _draw(brief: Brief, doc_id: str) -> float:
+def _draw(ctx: StepContext, doc_id: str) -> float:
     """Uniform in [0, 1), and the same whenever this query meets this document."""
-    digest = hashlib.sha256(f"{brief.settings.seed}\0{brief.case.query}\0{doc_id}".encode()).digest()
+    digest = hashlib.sha256(f"{ctx.settings.seed}\0{ctx.case.query}\0{doc_id}".encode()).digest()
     return int.from_bytes(digest[:6]) / 2**48

@@ -6,7 +6,7 @@ from typing import Any
 
 from recap_audit.prompts.judge import Judgement, Judgements
 from recap_audit.prompts.reconcile import ReconciledDocument, Reconciliation
-from recap_audit.state.probing import plain
+from recap_audit.state.probing import normalize
 from recap_audit.state.records import NOVEL, Passage, Topic, Verdict
 
 _TOPIC_NUMBER = re.compile(r"\W*(?:topic\W*)?(\d{1,6})(?:\W*$|[.:)]\s)", re.IGNORECASE)
@@ -66,5 +66,5 @@ def _topic_id(reference: str | None, topics: Sequence[Topic]) -> int | None:
     if not reference:
         return None
     number = _TOPIC_NUMBER.match(reference)
-    by_label = next((topic.id for topic in topics if plain(topic.label) == plain(reference)), None)
+    by_label = next((topic.id for topic in topics if normalize(topic.label) == normalize(reference)), None)
     return by_label or (int(number.group(1)) if number else None)

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from recap_audit.engines.local.documents import Reading, as_line
+from recap_audit.engines.local.documents import ParsedDocument, as_line
 from recap_audit.engines.local.matching import Matches
 from recap_audit.engines.local.network import Features, Floats, Network
 from recap_audit.engines.local.question import Question
@@ -26,7 +26,7 @@ _KINDS_OF_THING = (
 
 
 @dataclass(frozen=True)
-class Lead:
+class BridgePhrase:
     text: str
     line: str
     is_name: bool
@@ -42,9 +42,9 @@ class _Mention:
     before: list[Word]  # the few words that lead up to it
 
 
-def best_leads(question: Question, reading: Reading, network: Network) -> list[Lead]:
+def best_leads(question: Question, reading: ParsedDocument, network: Network) -> list[BridgePhrase]:
     """Several steps of an audit ask for the same leads, so they are kept for as long as the question is."""
-    leads: list[Lead] | None = question.memo.get((reading, network))
+    leads: list[BridgePhrase] | None = question.memo.get((reading, network))
     if leads is None:
         if len(question.memo) >= _MEMO_SIZE:
             question.memo.clear()
@@ -52,16 +52,18 @@ def best_leads(question: Question, reading: Reading, network: Network) -> list[L
     return leads
 
 
-def _ranked(question: Question, reading: Reading, network: Network) -> list[Lead]:
+def _ranked(question: Question, reading: ParsedDocument, network: Network) -> list[BridgePhrase]:
     leads, features = lead_features(question, reading)
     if not leads:
         return []
     chances = network(features)
     best = np.argsort(-chances, kind="stable")[:MAX_LEADS]
-    return [Lead(leads[i].text, leads[i].line, leads[i].is_name, leads[i].rarity, float(chances[i])) for i in best]
+    return [
+        BridgePhrase(leads[i].text, leads[i].line, leads[i].is_name, leads[i].rarity, float(chances[i])) for i in best
+    ]
 
 
-def lead_features(question: Question, reading: Reading) -> tuple[list[Lead], Features]:
+def lead_features(question: Question, reading: ParsedDocument) -> tuple[list[BridgePhrase], Features]:
     matches = Matches(question, [reading])
     # The words that only name the subject don't say which sentence holds the answer.
     scores = matches.sentence_scores(0, question.weights * np.where(matches.in_subject[0], 0.3, 1))
@@ -70,7 +72,7 @@ def lead_features(question: Question, reading: Reading) -> tuple[list[Lead], Fea
     if not mentions:
         return [], {}
     leads = [
-        Lead(m.phrase.text, line, m.phrase.kind == "name", sum(word.rarity for word in m.words))
+        BridgePhrase(m.phrase.text, line, m.phrase.kind == "name", sum(word.rarity for word in m.words))
         for line, m in mentions.items()
     ]
     rows = [_describe(question, reading, line, mention) for line, mention in mentions.items()]
@@ -103,7 +105,7 @@ def lead_features(question: Question, reading: Reading) -> tuple[list[Lead], Fea
     }
 
 
-def _mentions(question: Question, reading: Reading, scores: Floats, cased: bool) -> dict[str, _Mention]:
+def _mentions(question: Question, reading: ParsedDocument, scores: Floats, cased: bool) -> dict[str, _Mention]:
     """Each phrase that the question lacks, where it stands in the sentence that best matches the question."""
     found: dict[str, _Mention] = {}
     best = sorted(reading.body, key=lambda index: -scores[index])[:_SENTENCES_FOR_NAMES]
@@ -119,7 +121,7 @@ def _mentions(question: Question, reading: Reading, scores: Floats, cased: bool)
     return found
 
 
-def _describe(question: Question, reading: Reading, line: str, mention: _Mention) -> dict[str, float]:
+def _describe(question: Question, reading: ParsedDocument, line: str, mention: _Mention) -> dict[str, float]:
     phrase, sentence = mention.phrase, reading.sentences[mention.sentence]
     left, right = sentence[: phrase.start], sentence[phrase.start + len(phrase.text) :]
     previous = (words(left[-12:]) or [""])[-1]

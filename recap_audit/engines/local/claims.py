@@ -18,8 +18,8 @@ class Claim(NamedTuple):
 
 def claim(sentence: str) -> Claim:
     numbers = frozenset(number.replace(",", "") for number in _NUMBER.findall(sentence))
-    plain, negations = _NEGATION.subn(" ", _NUMBER.sub(" ", re.sub(r"\b(?:ca|wo)(?=n['’]t)", "do", sentence)))
-    return Claim(frozenset(terms(plain)), numbers, negations % 2 == 1)
+    normalize, negations = _NEGATION.subn(" ", _NUMBER.sub(" ", re.sub(r"\b(?:ca|wo)(?=n['’]t)", "do", sentence)))
+    return Claim(frozenset(terms(normalize)), numbers, negations % 2 == 1)
 
 
 def repeats(new: Claim, known: Claim) -> bool:

@@ -22,7 +22,7 @@ _SUBJECT_END = re.compile(r"[(,:;–]|\s(?:is|was|are|were|has|had|have|or|\w{3,
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class ParsedDocument:
     title: str
     sentences: list[str]  # the title, if there is one, comes first
     keys: NDArray[np.int64]  # a hash of each term in turn
@@ -45,7 +45,7 @@ def as_line(found: list[Word]) -> str:
     return f" {' '.join([word.term for word in found])} "
 
 
-def read(passage: Passage, query: str) -> Reading:
+def read(passage: Passage, query: str) -> ParsedDocument:
     text = passage.text if len(passage.text) <= MAX_CHARS else excerpt(passage.text, query, MAX_CHARS // 20)
     return _read(passage.title.strip(), text)
 
@@ -53,7 +53,7 @@ def read(passage: Passage, query: str) -> Reading:
 @cached(
     LRUCache(_CACHE_CHARS, getsizeof=lambda reading: 1000 + sum(map(len, reading.sentences))), lock=threading.Lock()
 )
-def _read(title: str, text: str) -> Reading:
+def _read(title: str, text: str) -> ParsedDocument:
     parts = sentences(text) or [""]
     if title and parts[0] != title:
         parts.insert(0, title)
@@ -61,7 +61,7 @@ def _read(title: str, text: str) -> Reading:
     found = [word for sentence in by_sentence for word in sentence]
     opening = found[:_OPENING_WORDS]
     subject = content_words(_QUALIFIER.sub("", title)) if title else _opening_subject(parts[0])
-    return Reading(
+    return ParsedDocument(
         title=title,
         sentences=parts,
         keys=np.array([hash(word.term) for word in found], dtype=np.int64),

@@ -13,7 +13,7 @@ from recap_audit.engines.local.probing import plan_probes, rewordings
 from recap_audit.engines.local.scoring import TIED_BELIEF, Scores, score_candidates, score_served
 from recap_audit.engines.local.verdicts import candidate_verdicts, served_verdicts, threshold
 from recap_audit.engines.local.wording import answer_labels, key_sentence
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.state.records import Anchor, Candidate, Cluster, Outcome, Passage, Probe, Verdict
 from recap_audit.state.settings import Settings
 
@@ -26,7 +26,7 @@ class LocalEngine:
     """A query's memory holds the beliefs in D0 (`served`) and in the last round's best (`latest`), and `trails`."""
 
     name = "local"
-    runs_dry = True
+    converges_without_probes = True
 
     def __init__(self, weights: Weights | None = None) -> None:
         self._weights = weights or shipped_weights()
@@ -35,69 +35,67 @@ class LocalEngine:
         return {"engine": self.name, "weights": digest(self._weights), "rules": RULES_VERSION}
 
     @one_blas_thread()
-    def answer(self, brief: Brief) -> str:
+    def answer(self, ctx: StepContext) -> str:
         """The key sentence of each document that is likely evidence."""
-        if not brief.case.initial:
+        if not ctx.case.initial:
             return REFUSAL
-        scores = score_served(brief.case.query, brief.case.initial, self._weights)
+        scores = score_served(ctx.case.query, ctx.case.initial, self._weights)
         best = np.argsort(-scores.chances, kind="stable")[:_ANSWER_SENTENCES].tolist()
         parts = (
-            key_sentence(scores.weighing.matches, row)
-            for row in best
-            if scores.chances[row] >= threshold(brief, scores)
+            key_sentence(scores.weighing.matches, row) for row in best if scores.chances[row] >= threshold(ctx, scores)
         )
         return "\n".join(dict.fromkeys(part for part in parts if part)) or REFUSAL
 
-    def extract(self, brief: Brief) -> list[str]:
-        return answer_labels(brief.case.answer, brief.case.query)
+    def extract(self, ctx: StepContext) -> list[str]:
+        return answer_labels(ctx.case.answer, ctx.case.query)
 
     @one_blas_thread()
-    def reconcile(self, brief: Brief) -> Sequence[Outcome]:
-        if not brief.case.initial:
+    def reconcile(self, ctx: StepContext) -> Sequence[Outcome]:
+        if not ctx.case.initial:
             return []
-        scores = score_served(brief.case.query, brief.case.initial, self._weights)
-        brief.memory["served"] = _beliefs(scores.passages, scores.chances.tolist())
-        return served_verdicts(brief, scores)
+        scores = score_served(ctx.case.query, ctx.case.initial, self._weights)
+        ctx.memory["served"] = _beliefs(scores.passages, scores.chances.tolist())
+        return served_verdicts(ctx, scores)
 
     @one_blas_thread()
-    def find_anchors(self, brief: Brief) -> list[Anchor]:
-        return [*ledger.query_anchors(brief.case.query), *ledger.answer_anchors(brief, self._weights)]
+    def find_anchors(self, ctx: StepContext) -> list[Anchor]:
+        return [*ledger.query_anchors(ctx.case.query), *ledger.answer_anchors(ctx, self._weights)]
 
     @one_blas_thread()
-    def grow_anchors(self, brief: Brief, documents: Sequence[Passage], verdicts: Sequence[Verdict]) -> list[Anchor]:
-        served = dict(zip((passage.id for passage in brief.case.initial), self._served_beliefs(brief), strict=True))
+    def grow_anchors(self, ctx: StepContext, documents: Sequence[Passage], verdicts: Sequence[Verdict]) -> list[Anchor]:
+        served = dict(zip((passage.id for passage in ctx.case.initial), self._served_beliefs(ctx), strict=True))
         tied = {verdict.doc_id: TIED_BELIEF for verdict in verdicts if verdict.verdict != "IRRELEVANT"}
-        beliefs = {**tied, **served, **brief.memory.get("latest", {})}
+        beliefs = {**tied, **served, **ctx.memory.get("latest", {})}
         unknown = 0.0 if verdicts else TIED_BELIEF
         believed = [(passage, beliefs.get(passage.id, unknown)) for passage in documents]
-        settled = [passage for passage in brief.case.initial if served[passage.id] >= 0.5]
-        return ledger.document_anchors(brief, believed, [*settled, *brief.evidence], self._weights)
+        settled = [passage for passage in ctx.case.initial if served[passage.id] >= 0.5]
+        return ledger.document_anchors(ctx, believed, [*settled, *ctx.evidence], self._weights)
 
     @one_blas_thread()
-    def generate(self, brief: Brief) -> list[Probe]:
-        return plan_probes(brief)
+    def generate(self, ctx: StepContext) -> list[Probe]:
+        return plan_probes(ctx)
 
-    def reformulate(self, brief: Brief, probes: Sequence[Probe]) -> list[list[str]]:
-        return [rewordings(brief, probe) for probe in probes]
+    def reformulate(self, ctx: StepContext, probes: Sequence[Probe]) -> list[list[str]]:
+        return [rewordings(ctx, probe) for probe in probes]
 
     @one_blas_thread()
-    def score(self, brief: Brief, candidates: Sequence[Candidate]) -> list[float]:
+    def score(self, ctx: StepContext, candidates: Sequence[Candidate]) -> list[float]:
         """The chance that each candidate is useful evidence. Probes and topics may come from any engine."""
-        return self._score(brief, candidates).chances[-len(candidates) :].tolist() if candidates else []
+        return self._score(ctx, candidates).chances[-len(candidates) :].tolist() if candidates else []
 
     @one_blas_thread()
-    def judge(self, brief: Brief, candidates: Sequence[Candidate]) -> Sequence[Outcome]:
+    def judge(self, ctx: StepContext, candidates: Sequence[Candidate]) -> Sequence[Outcome]:
         if not candidates:
             return []
-        scores = self._score(brief, candidates)
+        scores = self._score(ctx, candidates)
         first = len(scores.passages) - len(candidates)
         best = (first + np.argsort(-scores.chances[first:], kind="stable")[: ledger.MAX_SOURCES]).tolist()
-        brief.memory["latest"] = _beliefs([scores.passages[row] for row in best], scores.chances[best].tolist())
-        return candidate_verdicts(brief, scores, self._weights)
+        ctx.memory["latest"] = _beliefs([scores.passages[row] for row in best], scores.chances[best].tolist())
+        return candidate_verdicts(ctx, scores, self._weights)
 
-    def cluster(self, brief: Brief, labels: Sequence[str]) -> list[Cluster]:
+    def cluster(self, ctx: StepContext, labels: Sequence[str]) -> list[Cluster]:
         """Labels mean the same if one says nothing that the other doesn't."""
-        known = [(claim(topic.label), topic.id) for topic in brief.topics]
+        known = [(claim(topic.label), topic.id) for topic in ctx.topics]
         groups: list[tuple[Claim, list[int]]] = []
         for position, new in enumerate(map(claim, labels)):
             if members := next((members for first, members in groups if repeats(new, first)), None):
@@ -113,16 +111,16 @@ class LocalEngine:
             for first, members in groups
         ]
 
-    def _score(self, brief: Brief, candidates: Sequence[Candidate]) -> Scores:
-        return score_candidates(brief, candidates, self._served_beliefs(brief), self._weights)
+    def _score(self, ctx: StepContext, candidates: Sequence[Candidate]) -> Scores:
+        return score_candidates(ctx, candidates, self._served_beliefs(ctx), self._weights)
 
-    def _served_beliefs(self, brief: Brief) -> list[float]:
-        initial = brief.case.initial
-        if "served" in brief.memory or not initial:
-            return [brief.memory["served"].get(passage.id, 0.0) for passage in initial]
+    def _served_beliefs(self, ctx: StepContext) -> list[float]:
+        initial = ctx.case.initial
+        if "served" in ctx.memory or not initial:
+            return [ctx.memory["served"].get(passage.id, 0.0) for passage in initial]
         # Another engine reconciled D0, and a document that it tied to a topic counts for much.
-        tied = {doc_id for topic in brief.topics for doc_id in topic.evidence}
-        chances = score_served(brief.case.query, initial, self._weights).chances.tolist()
+        tied = {doc_id for topic in ctx.topics for doc_id in topic.evidence}
+        chances = score_served(ctx.case.query, initial, self._weights).chances.tolist()
         return [max(chance, TIED_BELIEF * (p.id in tied)) for p, chance in zip(initial, chances, strict=True)]
 
 

@@ -24,7 +24,7 @@ _CARRIED = (
 
 
 @dataclass(frozen=True)
-class Weighing:
+class EvidenceScores:
     """A row for each document. The first ones are known already; the others are candidates."""
 
     matches: Matches
@@ -34,7 +34,7 @@ class Weighing:
     source: list[int]  # the row of that document
 
 
-def weigh(matches: Matches, served: int, known: Sequence[float], weights: Weights) -> Weighing:
+def weigh(matches: Matches, served: int, known: Sequence[float], weights: Weights) -> EvidenceScores:
     """`known` holds the belief in each of the first documents; it is empty when D0 itself is being weighed."""
     own = direct_features(matches, served)
     direct = weights["direct"](own)
@@ -75,7 +75,7 @@ def weigh(matches: Matches, served: int, known: Sequence[float], weights: Weight
         **{name: own[name] for name in _CARRIED},
         **matches.question.traits,
     }
-    return Weighing(matches, features, direct, support, sources[strongest].tolist())
+    return EvidenceScores(matches, features, direct, support, sources[strongest].tolist())
 
 
 def _links(matches: Matches, direct: Floats, source: int, weights: Weights) -> Floats:

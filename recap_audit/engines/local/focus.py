@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from recap_audit.engines.local.documents import Reading, read
+from recap_audit.engines.local.documents import ParsedDocument, read
 from recap_audit.engines.local.question import Question
 from recap_audit.state.records import Passage
 from recap_audit.text.lexicon import content_words
@@ -12,7 +12,7 @@ LONG_DOCUMENT_TERMS = 300
 _REACH = 2  # sentences on either side
 
 
-def read_for(question: Question, passage: Passage, hint: str = "") -> Reading:
+def read_for(question: Question, passage: Passage, hint: str = "") -> ParsedDocument:
     """`hint` holds more words to look for: those of the probe that brought the document."""
     whole = read(passage, f"{question.text} {hint}")
     if len(question.words) >= MANY_TERMS or len(whole.keys) < LONG_DOCUMENT_TERMS:

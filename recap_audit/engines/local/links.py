@@ -6,14 +6,14 @@ from itertools import accumulate
 
 import numpy as np
 
-from recap_audit.engines.local.bridge_phrases import Lead
+from recap_audit.engines.local.bridge_phrases import BridgePhrase
 from recap_audit.engines.local.matching import Matches
 from recap_audit.engines.local.network import Features, Floats, logit
 
 MIN_CHANCE = 0.01
 
 
-def link_features(matches: Matches, direct: Floats, source: int, leads: Sequence[Lead]) -> Features:
+def link_features(matches: Matches, direct: Floats, source: int, leads: Sequence[BridgePhrase]) -> Features:
     """Describes each document as a partner of the one in row `source`. `direct` is each one's own relevance."""
     question, readings, origin = matches.question, matches.readings, matches.readings[source]
     left_open = question.weights * ~matches.has[source]
@@ -56,7 +56,7 @@ def link_features(matches: Matches, direct: Floats, source: int, leads: Sequence
     }
 
 
-def _lead_features(matches: Matches, leads: Sequence[Lead], open_share: Floats) -> Features:
+def _lead_features(matches: Matches, leads: Sequence[BridgePhrase], open_share: Floats) -> Features:
     readings = matches.readings
     places = np.array([[reading.line.find(lead.line) for lead in leads] for reading in readings])
     chances = np.array([lead.chance for lead in leads])

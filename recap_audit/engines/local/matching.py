@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from recap_audit.engines.local.documents import Reading
+from recap_audit.engines.local.documents import ParsedDocument
 from recap_audit.engines.local.network import Features, Floats
 from recap_audit.engines.local.question import Question
 from recap_audit.text.embeddings import model
@@ -16,7 +16,7 @@ RIVALS = 10  # a document is measured against this many others
 class Matches:
     """Which of the question's terms stand where. Every table has a row for each document, or for each sentence."""
 
-    def __init__(self, question: Question, readings: Sequence[Reading]) -> None:
+    def __init__(self, question: Question, readings: Sequence[ParsedDocument]) -> None:
         self.question, self.readings = question, readings
         sentence_counts = [len(reading.sentences) for reading in readings]
         self.first_sentence = np.cumsum([0, *sentence_counts])[:-1]
@@ -131,7 +131,7 @@ def _find_terms(question: Question, keys: NDArray[np.int64]) -> tuple[NDArray[np
     return near[hits], columns
 
 
-def _synonyms(question: Question, readings: Sequence[Reading]) -> Floats:
+def _synonyms(question: Question, readings: Sequence[ParsedDocument]) -> Floats:
     """From 0 to 1: how close each document comes to each term, as "married" does to "spouse"."""
     tokens, places = np.unique(np.concatenate([reading.common_tokens for reading in readings]), return_inverse=True)
     vectors = model()[1][tokens]

@@ -56,13 +56,13 @@ Weights = Mapping[str, Network]  # direct, anchor, link, served and candidate
 
 
 def to_json(weights: Weights) -> str:
-    def plain(value: Any) -> Any:
+    def normalize(value: Any) -> Any:
         if isinstance(value, list):
             return value
-        return [plain(row) for row in value] if value.ndim else float(f"{value:.5g}")
+        return [normalize(row) for row in value] if value.ndim else float(f"{value:.5g}")
 
     networks = (
-        f'"{name}": {json.dumps({field: plain(value) for field, value in vars(network).items()})}'
+        f'"{name}": {json.dumps({field: normalize(value) for field, value in vars(network).items()})}'
         for name, network in weights.items()
     )
     return "{\n" + ",\n".join(networks) + "\n}\n"

@@ -9,7 +9,7 @@ import numpy as np
 
 from recap_audit.engines.local.breadth import is_spelled_out
 from recap_audit.engines.local.bridge_phrases import best_leads
-from recap_audit.engines.local.evidence_scores import Weighing
+from recap_audit.engines.local.evidence_scores import EvidenceScores
 from recap_audit.engines.local.network import Floats, Weights
 
 _NAME_SHARES = (0.10, 0.125)  # the correction is whole up to the first, and gone from the second
@@ -18,7 +18,7 @@ _COMMON_ODDS = 0.15
 _MAX_HOLDERS = 4
 
 
-def corrected(chances: Floats, weighing: Weighing, served: int, first_candidate: int, weights: Weights) -> Floats:
+def corrected(chances: Floats, weighing: EvidenceScores, served: int, first_candidate: int, weights: Weights) -> Floats:
     question, readings = weighing.matches.question, weighing.matches.readings
     strength = float(np.interp(weighing.features["name_share"], _NAME_SHARES, (1, 0)))
     if not strength or is_spelled_out(question, readings[:served]):

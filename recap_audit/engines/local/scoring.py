@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recap_audit.engines.local.evidence_scores import Weighing, weigh
+from recap_audit.engines.local.evidence_scores import EvidenceScores, weigh
 from recap_audit.engines.local.focus import read_for
 from recap_audit.engines.local.matching import Matches
 from recap_audit.engines.local.network import Features, Floats, Weights
 from recap_audit.engines.local.question import parse
 from recap_audit.engines.local.rare_names import corrected
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.state.records import Candidate, Passage
 
 TIED_BELIEF = 0.6  # in a document that was tied to a topic without a confidence
@@ -22,7 +22,7 @@ class Scores:
     """A row for each document: D0, earlier evidence, then the candidates."""
 
     passages: Sequence[Passage]
-    weighing: Weighing
+    weighing: EvidenceScores
     chances: Floats
 
 
@@ -31,10 +31,10 @@ def match(query: str, passages: Sequence[Passage]) -> Matches:
     return Matches(question, [read_for(question, passage) for passage in passages])
 
 
-def match_round(brief: Brief, candidates: Sequence[Candidate]) -> Matches:
-    question = parse(brief.case.query)
-    asked = dict(enumerate(probe.question for probe in brief.probes))
-    known = [read_for(question, passage) for passage in (*brief.case.initial, *brief.evidence)]
+def match_round(ctx: StepContext, candidates: Sequence[Candidate]) -> Matches:
+    question = parse(ctx.case.query)
+    asked = dict(enumerate(probe.question for probe in ctx.probes))
+    known = [read_for(question, passage) for passage in (*ctx.case.initial, *ctx.evidence)]
     new = [read_for(question, one.passage, asked.get(one.probes[0], "") if one.probes else "") for one in candidates]
     return Matches(question, [*known, *new])
 
@@ -45,32 +45,32 @@ def score_served(query: str, passages: Sequence[Passage], weights: Weights) -> S
 
 
 def score_candidates(
-    brief: Brief, candidates: Sequence[Candidate], served: Sequence[float], weights: Weights
+    ctx: StepContext, candidates: Sequence[Candidate], served: Sequence[float], weights: Weights
 ) -> Scores:
-    passages = round_passages(brief, candidates)
-    weighing, features = candidate_features(match_round(brief, candidates), brief, candidates, served, weights)
-    known = known_beliefs(brief, served)
+    passages = round_passages(ctx, candidates)
+    weighing, features = candidate_features(match_round(ctx, candidates), ctx, candidates, served, weights)
+    known = known_beliefs(ctx, served)
     chances = corrected(weights["candidate"](features), weighing, len(served), len(known), weights)
     chances[: len(known)] = known
     return Scores(passages, weighing, chances)
 
 
-def round_passages(brief: Brief, candidates: Sequence[Candidate]) -> list[Passage]:
-    return [*brief.case.initial, *brief.evidence, *(candidate.passage for candidate in candidates)]
+def round_passages(ctx: StepContext, candidates: Sequence[Candidate]) -> list[Passage]:
+    return [*ctx.case.initial, *ctx.evidence, *(candidate.passage for candidate in candidates)]
 
 
-def known_beliefs(brief: Brief, served: Sequence[float]) -> list[float]:
-    surest = {doc_id: topic.confidence for topic in brief.topics if topic.confidence for doc_id in topic.evidence}
-    return [*served, *(surest.get(passage.id, TIED_BELIEF) for passage in brief.evidence)]
+def known_beliefs(ctx: StepContext, served: Sequence[float]) -> list[float]:
+    surest = {doc_id: topic.confidence for topic in ctx.topics if topic.confidence for doc_id in topic.evidence}
+    return [*served, *(surest.get(passage.id, TIED_BELIEF) for passage in ctx.evidence)]
 
 
 def candidate_features(
-    matches: Matches, brief: Brief, candidates: Sequence[Candidate], served: Sequence[float], weights: Weights
-) -> tuple[Weighing, Features]:
-    known = known_beliefs(brief, served)
+    matches: Matches, ctx: StepContext, candidates: Sequence[Candidate], served: Sequence[float], weights: Weights
+) -> tuple[EvidenceScores, Features]:
+    known = known_beliefs(ctx, served)
     weighing = weigh(matches, len(served), known, weights)
-    promise = {anchor.text: min(max(anchor.score, 0), 1) for anchor in brief.anchors if anchor.source != "query"}
-    strength = {index: promise.get(probe.anchor or "", 0.0) ** 0.5 for index, probe in enumerate(brief.probes)}
+    promise = {anchor.text: min(max(anchor.score, 0), 1) for anchor in ctx.anchors if anchor.source != "query"}
+    strength = {index: promise.get(probe.anchor or "", 0.0) ** 0.5 for index, probe in enumerate(ctx.probes)}
     asked = max(1, len({probe for candidate in candidates for probe in candidate.probes}))
     found = np.zeros((len(matches.readings), 3))
     for row, candidate in enumerate(candidates, len(known)):
@@ -85,5 +85,5 @@ def candidate_features(
         "best_rank": found[:, 0],
         "votes": found[:, 1],
         "lead_rank": found[:, 2],
-        "later_round": float(brief.iteration > 1),
+        "later_round": float(ctx.iteration > 1),
     }

@@ -10,7 +10,7 @@ from recap_audit.engines.local.claims import claim, conflict, repeats
 from recap_audit.engines.local.network import Weights
 from recap_audit.engines.local.scoring import Scores
 from recap_audit.engines.local.wording import key_sentence, label_for
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.state.records import Topic, Verdict
 from recap_audit.text.excerpts import shorten
 from recap_audit.text.tokens import terms
@@ -23,17 +23,17 @@ _SUPPORTS_LABEL = 0.7  # the share of a label's terms that a document must hold
 _COMPARE_FROM = 0.5  # the share of the query that a document must hold to be checked for contradictions
 
 
-def threshold(brief: Brief, scores: Scores, usual: float = TIE_AT, broad: float = BROAD_TIE_AT) -> float:
+def threshold(ctx: StepContext, scores: Scores, usual: float = TIE_AT, broad: float = BROAD_TIE_AT) -> float:
     matches = scores.weighing.matches
-    return broad if is_broad(matches.question, matches.readings[: len(brief.case.initial)]) else usual
+    return broad if is_broad(matches.question, matches.readings[: len(ctx.case.initial)]) else usual
 
 
-def served_verdicts(brief: Brief, scores: Scores) -> list[Verdict]:
+def served_verdicts(ctx: StepContext, scores: Scores) -> list[Verdict]:
     """A D0 document is tied to a topic if it is likely evidence, or is where a statement of the answer came from."""
     matches = scores.weighing.matches
-    tie_at = threshold(brief, scores)
+    tie_at = threshold(ctx, scores)
     covers: dict[int, list[int]] = {}
-    for topic in brief.topics:
+    for topic in ctx.topics:
         wanted = [f" {term} " for term in dict.fromkeys(terms(topic.label))]
         shares = [sum(term in reading.line for term in wanted) / max(1, len(wanted)) for reading in matches.readings]
         holders = [row for row, share in enumerate(shares) if share >= max(_SUPPORTS_LABEL, max(shares) - 0.1)]
@@ -48,39 +48,37 @@ def served_verdicts(brief: Brief, scores: Scores) -> list[Verdict]:
         if row in covers:
             verdicts.append(Verdict(doc_id=passage.id, verdict="REDUNDANT", covers=covers[row]))
         elif scores.chances[row] >= tie_at:
-            label = label_for(key_sentence(matches, row), passage.title, brief.case.query)
+            label = label_for(key_sentence(matches, row), passage.title, ctx.case.query)
             verdicts.append(Verdict(doc_id=passage.id, verdict="NEW_TOPIC", label=label))
         else:
             verdicts.append(Verdict(doc_id=passage.id, verdict="IRRELEVANT"))
     return verdicts
 
 
-def candidate_verdicts(brief: Brief, scores: Scores, weights: Weights) -> list[Verdict]:
-    known = len(brief.case.initial) + len(brief.evidence)
-    likely = scores.chances >= threshold(brief, scores, GAP_AT, BROAD_GAP_AT)
-    return [
-        _verdict(brief, scores, row, known, bool(likely[row]), weights) for row in range(known, len(scores.passages))
-    ]
+def candidate_verdicts(ctx: StepContext, scores: Scores, weights: Weights) -> list[Verdict]:
+    known = len(ctx.case.initial) + len(ctx.evidence)
+    likely = scores.chances >= threshold(ctx, scores, GAP_AT, BROAD_GAP_AT)
+    return [_verdict(ctx, scores, row, known, bool(likely[row]), weights) for row in range(known, len(scores.passages))]
 
 
-def _verdict(brief: Brief, scores: Scores, row: int, known: int, is_likely: bool, weights: Weights) -> Verdict:
+def _verdict(ctx: StepContext, scores: Scores, row: int, known: int, is_likely: bool, weights: Weights) -> Verdict:
     weighing, passage, chance = scores.weighing, scores.passages[row], float(scores.chances[row])
     matches, source = weighing.matches, weighing.source[row]
     if not is_likely and matches.coverage[row] < _COMPARE_FROM:
         return Verdict(doc_id=passage.id, verdict="IRRELEVANT")
     bridge = _bridge(scores, row, weights) if is_likely else None
     quote = key_sentence(matches, row, source if bridge else None)
-    if compared := _against_known(brief, scores, row, known, quote, is_likely):
+    if compared := _against_known(ctx, scores, row, known, quote, is_likely):
         return compared
-    if not is_likely or (bridge and not brief.settings.bridge_evidence and not _answers_a_part(scores, row)):
+    if not is_likely or (bridge and not ctx.settings.bridge_evidence and not _answers_a_part(scores, row)):
         return Verdict(doc_id=passage.id, verdict="IRRELEVANT")
     subject = matches.readings[row].subject_line
     alike = [other for other in range(known) if subject.strip() and matches.readings[other].subject_line == subject]
-    parents = _topics_of(brief.topics, [scores.passages[other].id for other in alike])
+    parents = _topics_of(ctx.topics, [scores.passages[other].id for other in alike])
     return Verdict(
         doc_id=passage.id,
         verdict="SUB_TOPIC" if parents else "NEW_TOPIC",
-        label=label_for(quote, passage.title, brief.case.query),
+        label=label_for(quote, passage.title, ctx.case.query),
         parent_id=parents[0] if parents else None,
         reason=_reason(scores, row, bridge),
         quote=quote,
@@ -88,7 +86,9 @@ def _verdict(brief: Brief, scores: Scores, row: int, known: int, is_likely: bool
     )
 
 
-def _against_known(brief: Brief, scores: Scores, row: int, known: int, quote: str, is_likely: bool) -> Verdict | None:
+def _against_known(
+    ctx: StepContext, scores: Scores, row: int, known: int, quote: str, is_likely: bool
+) -> Verdict | None:
     """A verdict if the document's key sentence contradicts or repeats one that is already known."""
     matches, doc_id = scores.weighing.matches, scores.passages[row].id
     reading, new = matches.readings[row], claim(quote)
@@ -103,7 +103,7 @@ def _against_known(brief: Brief, scores: Scores, row: int, known: int, quote: st
         )
         if reading.title and held.title and not is_one_thing:
             continue
-        topics = _topics_of(brief.topics, [scores.passages[other].id])
+        topics = _topics_of(ctx.topics, [scores.passages[other].id])
         claims = [claim(sentence) for sentence in held.sentences]
         name = _name(scores, other)
         if any(repeats(new, old) for old in claims):
@@ -113,7 +113,7 @@ def _against_known(brief: Brief, scores: Scores, row: int, known: int, quote: st
                 doc_id=doc_id, verdict="REDUNDANT", covers=topics[:1], reason=f"It repeats {name}.", quote=quote
             )
         for old in claims if topics else ():
-            if difference := conflict(new, old, brief.case.query):
+            if difference := conflict(new, old, ctx.case.query):
                 reason = f"It has the same sentence as {name}, but {difference}."
                 return Verdict(doc_id=doc_id, verdict="CONTRADICTORY", reason=reason, quote=quote)
     return None

@@ -30,11 +30,11 @@ def query_runs(rows: Callable[[], Iterable[Row]]) -> Iterator[Row]:
             return
 
 
-def retriever_runs(rows: Iterable[Row], traces: Collection[str]) -> dict[str, list[Row]]:
+def retriever_runs(rows: Iterable[Row], langsmith: Collection[str]) -> dict[str, list[Row]]:
     """Each trace's outermost retriever runs. Those inside an ensemble or a reranker are not what was served."""
     found: dict[str, list[Row]] = defaultdict(list)
     for row in rows:
-        if trace_id(row) in traces:
+        if trace_id(row) in langsmith:
             found[trace_id(row)] += _outermost(row)
     for runs in found.values():
         ids = {_run_id(run) for run in runs} - {""}

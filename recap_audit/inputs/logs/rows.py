@@ -88,7 +88,7 @@ class LogRow:
     def has(self, field: str) -> bool:
         return self._cell(field)[1] is not MISSING
 
-    def plain(self, name: str) -> str:
+    def as_plain_query(self, name: str) -> str:
         """A column that only some tool writes, such as `query_run`."""
         value = self._flat.get(fold(name), ("", None))[1]
         return "" if isinstance(value, Mapping | list) else as_id(value)
@@ -114,7 +114,9 @@ class LogRow:
 
     def log(self) -> tuple[str | None, list[Passage] | None]:
         """The answer and the documents that production served."""
-        if self.is_one_passage and self.plain("passage_id") == "ERROR":  # the call failed, so nothing was served
+        if (
+            self.is_one_passage and self.as_plain_query("passage_id") == "ERROR"
+        ):  # the call failed, so nothing was served
             return None, None
         documents = self._documents()
         if "answer" not in self._columns and self._answer_is_expected_one(documents):
@@ -158,7 +160,11 @@ class LogRow:
     def _answer_is_expected_one(self, documents: list[Passage] | None) -> bool:
         """In a benchmark's own file, or a LangSmith example that didn't come from a run, `answer` is the gold one."""
         label = fold(self._cell("answer")[0])
-        example = "datasetid" in self._flat and not self.plain("source_run_id") and not self.plain("run_type")
+        example = (
+            "datasetid" in self._flat
+            and not self.as_plain_query("source_run_id")
+            and not self.as_plain_query("run_type")
+        )
         if documents is None and example and label.startswith("output"):
             return True
         return label == "answer" and documents is None and self._any(_BENCHMARK)

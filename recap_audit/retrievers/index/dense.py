@@ -12,7 +12,7 @@ import numpy as np
 
 from recap_audit.errors import SetupError
 from recap_audit.retrievers.index.embedders import Embedder, Vectors
-from recap_audit.retrievers.index.folders import built, locked, progress_bar
+from recap_audit.retrievers.index.folders import ensure_built, locked, progress_bar
 from recap_audit.retrievers.index.passages import PassageFile, searched_text
 from recap_audit.retrievers.index.ranking import Ranker, Rows, best, pooled
 
@@ -29,7 +29,7 @@ def dense_ranker(passages: PassageFile, folder: Path, embedder: Embedder, progre
     exact = len(passages) * embedder.dimensions * 4 <= MAX_EXACT_BYTES
     path = folder / f"vectors-{embedder.key}"
     try:
-        built(path, lambda draft: _build(passages, draft, embedder, exact, progress))
+        ensure_built(path, lambda draft: _build(passages, draft, embedder, exact, progress))
         with locked(path):  # Chroma may write as it opens
             return _exact(path, len(passages), embedder) if exact else _approximate(path, embedder)
     except ChromaError as error:

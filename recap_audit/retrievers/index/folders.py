@@ -24,7 +24,7 @@ def index_root(index_dir: str | Path | None) -> Path:
     return Path(chosen).expanduser().resolve() / f"index-v{FORMAT_VERSION}"
 
 
-def built(folder: Path, build: Callable[[Path], None]) -> Path:
+def ensure_built(folder: Path, build: Callable[[Path], None]) -> Path:
     """`folder`, after `build` has filled it, now or in an earlier run."""
     if _is_complete(folder):
         return folder

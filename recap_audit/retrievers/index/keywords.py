@@ -12,7 +12,7 @@ from langchain_core.retrievers import BaseRetriever
 
 from recap_audit.retrievers.documents import to_document
 from recap_audit.retrievers.fingerprints import digest
-from recap_audit.retrievers.index.folders import built, file_hashes, progress_bar
+from recap_audit.retrievers.index.folders import ensure_built, file_hashes, progress_bar
 from recap_audit.retrievers.index.passages import PassageFile, searched_text
 from recap_audit.retrievers.index.ranking import Ranker, Rows, best
 from recap_audit.text import tokens
@@ -29,7 +29,9 @@ def search_terms(text: str) -> list[str]:
 def keyword_ranker(passages: PassageFile, folder: Path, progress: bool) -> Ranker:
     # Queries must be cut into terms as the documents were, so other code means another index.
     version = digest(file_hashes([Path(tokens.__file__), Path(__file__)]))
-    scorer = bm25_class().load(built(folder / f"bm25-{version}", lambda draft: _build(passages, draft, progress)))
+    scorer = bm25_class().load(
+        ensure_built(folder / f"bm25-{version}", lambda draft: _build(passages, draft, progress))
+    )
     vocabulary = scorer.vocab_dict
 
     def rank(query: str, k: int) -> Rows:

@@ -23,7 +23,14 @@ from langchain_core.runnables.configurable import DynamicRunnable
 from langchain_core.runnables.passthrough import RunnableAssign
 
 from recap_audit.errors import SetupError
-from recap_audit.retrievers.langchain.introspection import function_of, is_a, outer_values, parameters, plain, retrieves
+from recap_audit.retrievers.langchain.introspection import (
+    function_of,
+    is_a,
+    outer_values,
+    parameters,
+    retrieves,
+    unwrapped,
+)
 
 QUESTION_KEYS = ("question", "input", "query", "user_input", "user_query", "user_question", "q")
 DOCUMENT_KEYS = ("context", "documents", "docs", "input_documents", "contexts", "passages", "summaries")
@@ -143,7 +150,7 @@ def keys_read(function: Callable[..., Any]) -> list[str]:
     """The keys that a function reads from its first argument, as in x["question"] or x.get("question")."""
     if isinstance(function, operator.itemgetter):
         return [key for key in function.__reduce__()[1] if isinstance(key, str)]
-    code, first = getattr(plain(function), "__code__", None), next(iter(parameters(function)), None)
+    code, first = getattr(unwrapped(function), "__code__", None), next(iter(parameters(function)), None)
     if code is None or first is None:
         return []
     steps = [step for step in dis.get_instructions(code) if step.argval != "get" and step.opname != "PUSH_NULL"]

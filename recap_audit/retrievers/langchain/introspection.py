@@ -53,7 +53,7 @@ def takes_nothing(function: Callable[..., Any]) -> bool:
         return False
 
 
-def plain(function: Any) -> Any:
+def unwrapped(function: Any) -> Any:
     """The def behind a partial, a decorator, a method or a callable object."""
     while isinstance(function, functools.partial):
         function = function.func
@@ -65,7 +65,7 @@ def plain(function: Any) -> Any:
 
 def is_async(function: Callable[..., Any]) -> bool:
     return any(
-        inspect.iscoroutinefunction(one) or inspect.isasyncgenfunction(one) for one in (function, plain(function))
+        inspect.iscoroutinefunction(one) or inspect.isasyncgenfunction(one) for one in (function, unwrapped(function))
     )
 
 
@@ -74,7 +74,7 @@ def outer_values(function: Callable[..., Any]) -> dict[str, Any]:
     values: dict[str, Any] = dict(getattr(function, "keywords", {}))
     values.update((f"argument {number}", value) for number, value in enumerate(getattr(function, "args", ())))
     with suppress(TypeError, ValueError):
-        found = inspect.getclosurevars(plain(function))
+        found = inspect.getclosurevars(unwrapped(function))
         values.update({**found.globals, **found.nonlocals})
     owner = getattr(function, "__self__", None if inspect.isroutine(function) else function)
     return {**values, **({"self": owner} if isinstance(owner, Runnable | VectorStore) else fields_of(owner))}
@@ -87,7 +87,7 @@ def children(node: Any, through_code: bool = True) -> Iterator[Any]:
     elif function := function_of(node):
         if through_code:
             values = list(outer_values(function).values())
-            module = getattr(plain(function), "__module__", None)
+            module = getattr(unwrapped(function), "__module__", None)
             yield from (part for value in values for part in _held(value))
             yield from (value for value in values if inspect.isfunction(value) and value.__module__ == module)
     elif isinstance(node, Runnable):

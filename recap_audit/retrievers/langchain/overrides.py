@@ -32,7 +32,7 @@ _INNER_RETRIEVERS = ("retriever", "retrievers", "base_retriever", "runnable", "f
 
 
 @dataclass(frozen=True)
-class Ask:
+class SearchOverrides:
     depth: int | None
     context: Context
     config: RunnableConfig | None = None
@@ -40,109 +40,113 @@ class Ask:
     in_input: frozenset[str] = frozenset()  # keys of the context that a reader also gets in its input
     notes: list[str] = field(default_factory=list)  # where the depth could not be set
 
-    def without(self, keys: Iterable[str]) -> "Ask":
+    def without(self, keys: Iterable[str]) -> "SearchOverrides":
         taken = set(keys)
         return replace(self, context={key: value for key, value in self.context.items() if key not in taken})
 
 
-def tuned(node: Any, ask: Ask) -> Runnable:
+def with_overrides(node: Any, overrides: SearchOverrides) -> Runnable:
     """Raises SetupError if any part that retrieves can't take the context."""
     if isinstance(node, DynamicRunnable):
-        return _configurable(node, ask)
+        return _configurable(node, overrides)
     if isinstance(node, RunnableBindingBase):
-        return _binding(node, ask)
+        return _binding(node, overrides)
     if isinstance(node, RunnableSequence):
-        return _sequence(node, ask)
+        return _sequence(node, overrides)
     if isinstance(node, BaseModel) and isinstance(node, Runnable):
-        return _model(node, ask)
+        return _model(node, overrides)
     if function := function_of(node):
         signature = Signature(function)
-        ask = ask.without(ask.in_input.intersection(keys_read(function))) if ask.in_input else ask
+        overrides = (
+            overrides.without(overrides.in_input.intersection(keys_read(function))) if overrides.in_input else overrides
+        )
         if not signature.depth_name:
-            ask.notes.append(f"{signature.name} has no parameter k")
-        if isinstance(node, Runnable) and not (ask.context or signature.depth_name):
+            overrides.notes.append(f"{signature.name} has no parameter k")
+        if isinstance(node, Runnable) and not (overrides.context or signature.depth_name):
             return node
-        return as_runnable(function, ask.depth, ask.context, getattr(node, "name", None))
-    return _by_keywords(node, _signature(node), ask, sized=False)
+        return as_runnable(function, overrides.depth, overrides.context, getattr(node, "name", None))
+    return _by_keywords(node, _signature(node), overrides, sized=False)
 
 
-def _configurable(node: DynamicRunnable, ask: Ask) -> Runnable:
-    taken = {spec.id for spec in node.config_specs} & ask.context.keys() - {"filter"}
-    config = merge_configs(ask.config, {"configurable": {key: ask.context[key] for key in taken}})
+def _configurable(node: DynamicRunnable, overrides: SearchOverrides) -> Runnable:
+    taken = {spec.id for spec in node.config_specs} & overrides.context.keys() - {"filter"}
+    config = merge_configs(overrides.config, {"configurable": {key: overrides.context[key] for key in taken}})
     try:
         chosen, config = node.prepare(config)
     except (ValueError, KeyError) as error:
         raise SetupError(f"The retriever can't be configured with {sorted(config['configurable'])}.") from error
-    inner = tuned(chosen, replace(ask.without(taken), config=config))
+    inner = with_overrides(chosen, replace(overrides.without(taken), config=config))
     return inner.with_config(node.config) if node.config else inner
 
 
-def _binding(node: RunnableBindingBase, ask: Ask) -> Runnable:
-    inner = tuned(node.bound, replace(ask, config=merge_configs(node.config, ask.config)))
+def _binding(node: RunnableBindingBase, overrides: SearchOverrides) -> Runnable:
+    inner = with_overrides(node.bound, replace(overrides, config=merge_configs(node.config, overrides.config)))
     return node.model_copy(update={"bound": inner})
 
 
-def _sequence(node: RunnableSequence, ask: Ask) -> Runnable:
+def _sequence(node: RunnableSequence, overrides: SearchOverrides) -> Runnable:
     steps = list(node.steps)
     searching = [index for index, step in enumerate(steps) if retrieves(step)]
     if not searching:  # it searches in code that we can't see into, most likely the function that takes a k
         sized = (index for index, step in enumerate(steps) if (f := function_of(step)) and Signature(f).depth_name)
         searching = [next(sized, 0)]
     for index in searching:
-        steps[index] = tuned(steps[index], ask)
+        steps[index] = with_overrides(steps[index], overrides)
     if searching[-1] < len(steps) - 1:
-        ask.notes.append("a step after the retriever may cut its results")
+        overrides.notes.append("a step after the retriever may cut its results")
     return node.model_copy(update={"first": steps[0], "middle": steps[1:-1], "last": steps[-1]})
 
 
-def _model(node: Any, ask: Ask) -> Runnable:
+def _model(node: Any, overrides: SearchOverrides) -> Runnable:
     """A container: tune the parts that it searches with."""
     if isinstance(node, BaseRetriever):
-        return _retriever(node, ask)
-    inner = _parts(node, ask)
-    return node.model_copy(update=inner) if inner else _by_keywords(node, _signature(node), ask, sized=False)
+        return _retriever(node, overrides)
+    inner = _parts(node, overrides)
+    return node.model_copy(update=inner) if inner else _by_keywords(node, _signature(node), overrides, sized=False)
 
 
-def _retriever(node: Any, ask: Ask) -> Runnable:
+def _retriever(node: Any, overrides: SearchOverrides) -> Runnable:
     """Each key of the context goes to the first that takes it: a field, a named keyword, the parts inside."""
     own, signature = fields_of(node), _signature(node)
     if is_a(node, "BM25Retriever", "IndexRetriever"):
-        _check_fields(node, ask.context, ask)
-    if is_a(node, "BM25Retriever") and ask.context:
+        _check_fields(node, overrides.context, overrides)
+    if is_a(node, "BM25Retriever") and overrides.context:
         update, rest = (
-            {"vectorizer": RestrictedScorer(node.vectorizer, predicate(ask.context))},
-            ask.without(ask.context),
+            {"vectorizer": RestrictedScorer(node.vectorizer, predicate(overrides.context))},
+            overrides.without(overrides.context),
         )
     else:
-        update = _context_fields(node, ask.context)
-        rest = ask.without(ask.context if "filter" in update else update)
+        update = _context_fields(node, overrides.context)
+        rest = overrides.without(overrides.context if "filter" in update else update)
     inner = _parts(node, rest.without(key for key in rest.context if key != "filter" and key in signature.named))
     if "base_compressor" in own:
-        update["base_compressor"] = _compressor(own["base_compressor"], ask)
-    copy = node.model_copy(update=_deepened(node, ask.depth) | update | inner)
-    if is_a(node, "MultiQueryRetriever") and ask.depth:
+        update["base_compressor"] = _compressor(own["base_compressor"], overrides)
+    copy = node.model_copy(update=_deepened(node, overrides.depth) | update | inner)
+    if is_a(node, "MultiQueryRetriever") and overrides.depth:
         return interleaved(copy)
     if inner:
         rest = rest.without(key for key in rest.context if key == "filter" or key not in signature.named)
     return _by_keywords(copy, signature, rest, sized=bool(inner or _sizes(node)))
 
 
-def _parts(node: Any, ask: Ask) -> dict[str, Any]:
+def _parts(node: Any, overrides: SearchOverrides) -> dict[str, Any]:
     own = fields_of(node)
-    return {name: part for name, value in own.items() if (part := _part(node, name, value, ask)) is not value}
+    return {name: part for name, value in own.items() if (part := _part(node, name, value, overrides)) is not value}
 
 
-def _part(node: Any, name: str, value: Any, ask: Ask) -> Any:
+def _part(node: Any, name: str, value: Any, overrides: SearchOverrides) -> Any:
     """The field's value with every searching part tuned; the same object if it has none."""
     if isinstance(value, VectorStore):
-        scoped(value, getattr(node, "search_kwargs", {}), ask.context)  # refuse now, not in mid-call
-        _check_fields(value, metadata_part(value, ask.context) if ask.context else {}, ask)
-        return StoreView(value, ask.depth, ask.context, node.id_key if is_a(node, "MultiVectorRetriever") else None)
+        scoped(value, getattr(node, "search_kwargs", {}), overrides.context)  # refuse now, not in mid-call
+        _check_fields(value, metadata_part(value, overrides.context) if overrides.context else {}, overrides)
+        return StoreView(
+            value, overrides.depth, overrides.context, node.id_key if is_a(node, "MultiVectorRetriever") else None
+        )
     if isinstance(value, Runnable):
-        return tuned(value, ask) if name in _INNER_RETRIEVERS or retrieves(value) else value
+        return with_overrides(value, overrides) if name in _INNER_RETRIEVERS or retrieves(value) else value
     if isinstance(value, list | tuple | dict) and not is_data(value):
         old = list(value.values() if isinstance(value, dict) else value)
-        new = [_part(node, name, item, ask) for item in old]
+        new = [_part(node, name, item, overrides) for item in old]
         if any(one is not other for one, other in zip(old, new, strict=True)):
             return dict(zip(value, new, strict=True)) if isinstance(value, dict) else type(value)(new)
     return value
@@ -177,13 +181,15 @@ def _context_fields(node: BaseRetriever, context: Context) -> dict[str, Any]:
     return update
 
 
-def _compressor(compressor: Any, ask: Ask) -> Any:
+def _compressor(compressor: Any, overrides: SearchOverrides) -> Any:
     own = fields_of(compressor)
     if isinstance(compressor, BaseModel) and "transformers" in own:
-        return compressor.model_copy(update={"transformers": [_compressor(one, ask) for one in own["transformers"]]})
+        return compressor.model_copy(
+            update={"transformers": [_compressor(one, overrides) for one in own["transformers"]]}
+        )
     if isinstance(compressor, BaseModel) and _sizes(compressor):
-        return compressor.model_copy(update=_deepened(compressor, ask.depth))
-    ask.notes.append(f"{type(compressor).__name__} may drop results")
+        return compressor.model_copy(update=_deepened(compressor, overrides.depth))
+    overrides.notes.append(f"{type(compressor).__name__} may drop results")
     return compressor
 
 
@@ -193,18 +199,20 @@ def _signature(node: Any) -> Signature:
     return signature
 
 
-def _by_keywords(node: Runnable, signature: Signature, ask: Ask, sized: bool) -> Runnable:
+def _by_keywords(node: Runnable, signature: Signature, overrides: SearchOverrides, sized: bool) -> Runnable:
     """The last resort: keyword arguments that the node's search method names."""
     if not (sized or signature.depth_name):
-        ask.notes.append(f"{signature.name} has no setting k")
-    if not (signature.arguments(ask.depth, ask.context, {}) or ask.context):
+        overrides.notes.append(f"{signature.name} has no setting k")
+    if not (signature.arguments(overrides.depth, overrides.context, {}) or overrides.context):
         return node
-    return WithKeywords(node, lambda bound: signature.arguments(ask.depth, ask.context, bound), ask.context)
+    return WithKeywords(
+        node, lambda bound: signature.arguments(overrides.depth, overrides.context, bound), overrides.context
+    )
 
 
-def _check_fields(holder: Any, context: Context, ask: Ask) -> None:
+def _check_fields(holder: Any, context: Context, overrides: SearchOverrides) -> None:
     """A filter on a field that no document has finds nothing, which would read as "nothing was missed"."""
-    missing = set(fields(conditions(context))) if ask.check_fields else set()
+    missing = set(fields(conditions(context))) if overrides.check_fields else set()
     documents = stored_documents(holder) if missing else None
     empty = True
     try:

@@ -13,20 +13,20 @@ from typing import Any
 
 from recap_audit.errors import Halted, SetupError
 from recap_audit.graph.components import Recipe
-from recap_audit.runs.executors import dask_worker as remote
-from recap_audit.runs.executors.threads import ContextCheck, Identity, queries_at_once
+from recap_audit.runs.executors import dask_worker as dask_worker
+from recap_audit.runs.executors.base import ContextCheck, Identity, queries_at_once
 from recap_audit.runs.storage.manifest import Manifest
 from recap_audit.runs.storage.store import Store
 from recap_audit.runs.worker import Finished
 from recap_audit.state.records import Query
 from recap_audit.text.secrets import describe, without_secrets
-from recap_audit.threads import Stop, start_thread
+from recap_audit.threads import CancelToken, start_thread
 
 _CONNECT_SECONDS = 15
 _SECONDS_WITHOUT_WORKERS = 60
 
 
-class Cluster:
+class DaskExecutor:
     def __init__(self, recipe: Recipe, client: Any, workers: int | None, store_url: str | None, progress: bool) -> None:
         if workers is not None and client is not None:
             raise SetupError("Give a number of workers or a Dask cluster, not both.")
@@ -38,7 +38,7 @@ class Cluster:
             )
         self._recipe, self._client, self._workers = recipe, client, workers
         self._store_url, self._progress = store_url, progress
-        self._order = remote.Order(uuid.uuid4().hex, recipe.model_dump_json(exclude_unset=True))
+        self._spec = dask_worker.WorkerSpec(uuid.uuid4().hex, recipe.model_dump_json(exclude_unset=True))
         self._cleanup = ExitStack()
         self._closed = threading.Event()
         self._pending: dict[Future[Finished], Any] = {}  # Dask drops a task when nobody holds its future
@@ -47,12 +47,12 @@ class Cluster:
 
     def identify(self, contexts: list[ContextCheck]) -> Identity:
         self._connect()
-        replies = self._client.run(remote.identify, self._order, contexts, on_error="return")
+        replies = self._client.run(dask_worker.identify, self._spec, contexts, on_error="return")
         self._cleanup.callback(self._tell_workers_to_forget)
         identities = {worker: _identity_from(worker, reply) for worker, reply in sorted(replies.items())}
         (_, self._identity), *others = identities.items()
         for worker, identity in others:
-            remote.check_same(self._identity.manifest, identity.manifest, worker)
+            dask_worker.check_same(self._identity.manifest, identity.manifest, worker)
         if self._identity.calls_model and not self._store_url:
             hosts = self._client.run(socket.gethostname)
             if elsewhere := [worker for worker, host in hosts.items() if host != socket.gethostname()]:
@@ -61,9 +61,9 @@ class Cluster:
                 )
         return self._identity
 
-    def start(self, store: Store, manifest: Manifest, stop: Stop) -> None:
-        self._job = remote.Job(
-            order=self._order,
+    def start(self, store: Store, manifest: Manifest, cancel: CancelToken) -> None:
+        self._job = dask_worker.Job(
+            spec=self._spec,
             manifest=manifest.model_dump_json(),
             session=store.session,
             folder=str(store.folder_path.resolve()),
@@ -73,14 +73,16 @@ class Cluster:
         self._count_threads()
         start_thread(self._watch)
 
-    def room(self) -> int:
+    def capacity(self) -> int:
         # One query in hand for each thread and one behind it; the rest of the input stays with us.
         fed = max(1, 2 * self._threads)
         return min(fed, queries_at_once(True, True, self._identity.limits)) if self._identity.calls_model else fed
 
     def submit(self, query: Query) -> Future[Finished]:
         future: Future[Finished] = Future()
-        task = self._client.submit(remote.audit, self._job, query.model_dump_json(), key=f"audit-{uuid.uuid4().hex}")
+        task = self._client.submit(
+            dask_worker.audit, self._job, query.model_dump_json(), key=f"audit-{uuid.uuid4().hex}"
+        )
         self._pending[future] = task
         task.add_done_callback(partial(self._collect, future))
         return future
@@ -97,7 +99,7 @@ class Cluster:
             raise SetupError('Workers need the cluster extra: pip install ".[cluster]" in the checkout.') from None
         if self._workers is not None:
             self._client = self._cleanup.enter_context(Client(self._local_cluster(), set_as_default=False))
-            self._client.run(remote.ignore_ctrl_c)
+            self._client.run(dask_worker.ignore_ctrl_c)
         elif isinstance(self._client, str):
             address = without_secrets(self._client)
             try:
@@ -134,9 +136,9 @@ class Cluster:
         except BaseException as error:
             outcome, notes = Halted(f"The cluster lost a query ({describe(error)})."), ()
         self.notes.update(notes)
-        self._settle(future, outcome)
+        self._resolve(future, outcome)
 
-    def _settle(self, future: Future[Finished], outcome: Finished | Exception) -> None:
+    def _resolve(self, future: Future[Finished], outcome: Finished | Exception) -> None:
         if self._pending.pop(future, None) is None:
             return
         if isinstance(outcome, Exception):
@@ -153,7 +155,7 @@ class Cluster:
                 seen_at = time.monotonic()
             elif time.monotonic() - seen_at > _SECONDS_WITHOUT_WORKERS:
                 for future in list(self._pending):
-                    self._settle(future, Halted("The cluster has no workers left."))
+                    self._resolve(future, Halted("The cluster has no workers left."))
 
     def _count_threads(self) -> None:
         try:
@@ -164,7 +166,7 @@ class Cluster:
     def _tell_workers_to_forget(self) -> None:
         if self._workers is None and self._threads:
             with suppress(Exception):  # a courtesy to long-lived workers, which must not hide why the run ended
-                self._client.run(remote.forget, self._order.token, on_error="ignore")
+                self._client.run(dask_worker.forget, self._spec.token, on_error="ignore")
 
 
 def _identity_from(worker: str, reply: str | Exception) -> Identity:

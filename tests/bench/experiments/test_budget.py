@@ -55,12 +55,12 @@ def test_a_dry_run_calls_nothing_and_counts_only_what_is_left(tmp_path, server):
 
 
 def test_a_failed_query_is_counted_and_left_out(tmp_path, server):
-    first = next(iter(paid(tmp_path / "clean", server).run("headline").cells["audit"].results.values()))
+    first = next(iter(paid(tmp_path / "clean", server).run("headline").trials["audit"].results.values()))
     server.interfere = lambda call: (
         error(400, code="content_filter") if call.prompt == "extract" and first.query in call.text else None
     )
     found = paid(tmp_path, server).run("headline")
-    assert first.query_id not in found.cells["audit"].scores
+    assert first.query_id not in found.trials["audit"].scores
     assert "1 audit scored" in found.markdown() and "1 failed" in found.markdown()
 
 
@@ -69,7 +69,7 @@ def test_the_swap_model_is_tried_at_each_step_but_the_reader(tmp_path, server):
     found = session(tmp_path, settings=SMALL, limit=1, baselines=["bm25"], **models).run("ablation")
 
     def swapped(name):
-        used = Run(found.cells[f"{name} by openai:gpt-4.1-mini"].folder).manifest.fingerprints.engine["models"]
+        used = Run(found.trials[f"{name} by openai:gpt-4.1-mini"].folder).manifest.fingerprints.engine["models"]
         return {step for step, model in used.items() if "mini" in model}
 
     assert swapped("judge") == {"judge"}

@@ -41,7 +41,7 @@ def reference_recall(rankings, measure=ir_measures.SetR):
 
 def test_headline_recalls_equal_those_of_ir_measures(folder, bm25):
     found = session(folder, limit=8, settings={"k": 2}).run("headline")
-    results, table = list(Run(found.cells["audit"].folder)), rows(found, "recall")
+    results, table = list(Run(found.trials["audit"].folder)), rows(found, "recall")
     seen = {one.query_id: [*one.initial_ids, *one.candidate_ids] for one in results}
     matched = {one.query_id: bm25(one.query, len(seen[one.query_id])) for one in results}
     deep = {one.query_id: bm25(one.query, 500) for one in results}
@@ -59,10 +59,10 @@ def test_headline_recalls_equal_those_of_ir_measures(folder, bm25):
 
 def test_deletion_hides_gold_and_audits_equal_cases_once(folder, bm25):
     found = session(folder, limit=6).run("deletion")
-    whole = found.cells["remove none"].results
+    whole = found.trials["remove none"].results
     present = {one: GOLD[one].intersection(result.initial_ids) for one, result in whole.items()}
     again = []
-    for result in Run(found.cells["remove 1"].folder):
+    for result in Run(found.trials["remove 1"].folder):
         (removed,) = set(bm25(result.query, 10)) - set(result.initial_ids)
         assert removed in GOLD[result.query_id] and result.context is None
         again.append(removed in result.candidate_ids)
@@ -70,15 +70,17 @@ def test_deletion_hides_gold_and_audits_equal_cases_once(folder, bm25):
     assert table["remove 1"]["surfaced_again"]["mean"] == pytest.approx(fmean(again))
     assert table["remove all"]["removed"] == sum(map(len, present.values()))
     assert table["remove 2"]["queries"] == len(whole)
-    assert set(found.cells["remove 2"].results) == {one for one, gold in present.items() if len(gold) > 1} != set(whole)
+    assert (
+        set(found.trials["remove 2"].results) == {one for one, gold in present.items() if len(gold) > 1} != set(whole)
+    )
 
 
 def test_ladder_pools_evidence_over_all_rungs(folder):
     found = session(folder, settings={"k": 1}).run("ladder")
-    assert list(found.cells) == [f"bm25, k {k}" for k in (1, 10, 20, 50)]
+    assert list(found.trials) == [f"bm25, k {k}" for k in (1, 10, 20, 50)]
     shares = []
-    for query_id, result in found.cells["bm25, k 1"].results.items():
-        if pool := set().union(*(cell.results[query_id].evidence_ids for cell in found.cells.values())):
+    for query_id, result in found.trials["bm25, k 1"].results.items():
+        if pool := set().union(*(trial.results[query_id].evidence_ids for trial in found.trials.values())):
             shares.append(len(pool.intersection(result.initial_ids)) / len(pool))
     assert rows(found, "ladder")["bm25, k 1"]["pooled_coverage"]["mean"] == pytest.approx(fmean(shares))
 
@@ -86,19 +88,21 @@ def test_ladder_pools_evidence_over_all_rungs(folder):
 def test_each_ablation_cell_changes_what_it_names_and_equal_cells_are_shared(folder):
     bench = session(folder, limit=1)
     found = bench.run("ablation")
-    saved = {name: Run(cell.folder).manifest.settings.model_dump() for name, cell in found.cells.items()}
+    saved = {name: Run(trial.folder).manifest.settings.model_dump() for name, trial in found.trials.items()}
     changed = {name: {key for key in own if own[key] != saved["reference"][key]} for name, own in saved.items()}
     for switch in (*MECHANISMS, "grow_ledger", "check_anchors", "try_all_anchors", "bridge_evidence"):
         assert changed[f"no {switch}"] == {switch}
     assert changed["minimal generator"] == set(MECHANISMS)
     assert (saved["depth 50"]["depth"], saved["max_iter 1"]["max_iter"], saved["probes 3"]["probes"]) == (50, 1, 3)
-    assert found.cells["lean"].folder == found.cells["reference"].folder == bench.run("failures").cells["audit"].folder
+    assert (
+        found.trials["lean"].folder == found.trials["reference"].folder == bench.run("failures").trials["audit"].folder
+    )
     assert rows(found, "planted")["planted, anchors checked"]["misled_probes"]["mean"] == 0
 
 
 def test_variance_is_over_separate_runs(folder):
     bench = session(folder, repeats=2)
-    first, second = (cell.folder / "results.jsonl" for cell in bench.run("variance").cells.values())
+    first, second = (trial.folder / "results.jsonl" for trial in bench.run("variance").trials.values())
     assert first != second
     lines = [json.loads(line) for line in second.read_text().splitlines()]
     usual = fmean(line["gap_count"] for line in lines)

@@ -6,7 +6,7 @@ from recap_audit.bench.datasets import Dataset
 from recap_audit.bench.mock_llm import stand_in
 from recap_audit.bench.mock_llm.server import Call
 from recap_audit.engines.llm import requests
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.prompts.replies import strict_schema
 from recap_audit.state.records import Anchor, Case, Passage, Probe, Query, Topic
 from recap_audit.state.settings import Limits, Settings
@@ -26,8 +26,8 @@ def model(gold=("g",), facts=()):
     return stand_in.StandIn(dataset, {"g": GOLD, "o": OTHER})
 
 
-def brief(profile="lean", **known):
-    return Brief(Case(query_id="q", query=QUERY, answer=OTHER.text), Settings(profile=profile), **known)
+def ctx(profile="lean", **known):
+    return StepContext(Case(query_id="q", query=QUERY, answer=OTHER.text), Settings(profile=profile), **known)
 
 
 def as_call(request):
@@ -45,7 +45,7 @@ def reply(server, request):
 
 
 def test_labels_change_verdicts_and_nothing_else():
-    known = brief(anchors=[Anchor(text="Tarn Vale", source="answer")])
+    known = ctx(anchors=[Anchor(text="Tarn Vale", source="answer")])
     blind = [requests.answer(known, [GOLD, OTHER]), requests.extract(known), requests.ledger(known)]
     for request in [*blind, requests.generate(known), requests.dedup(known, ["who founded it"])]:
         assert reply(model(), request) == reply(model(gold="o"), request)
@@ -57,9 +57,9 @@ def test_labels_change_verdicts_and_nothing_else():
 
 
 def test_replies_are_as_long_as_the_prompts_ask():
-    kept, dropped = reply(model(), requests.judge(brief(), [GOLD, OTHER])).verdicts
+    kept, dropped = reply(model(), requests.judge(ctx(), [GOLD, OTHER])).verdicts
     assert 7 <= len(kept.topic_label.split()) <= 12 and kept.reason and dropped.reason is None
-    assert len(reply(model(), requests.judge(brief("paper"), [OTHER])).reason.split()) > 10
+    assert len(reply(model(), requests.judge(ctx("paper"), [OTHER])).reason.split()) > 10
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_replies_are_as_long_as_the_prompts_ask():
     ],
 )
 def test_an_excerpt_counts_only_while_it_holds_the_evidence(shown, facts, verdict):
-    request = requests.judge(brief("paper"), [GOLD.model_copy(update={"text": shown})])
+    request = requests.judge(ctx("paper"), [GOLD.model_copy(update={"text": shown})])
     assert reply(model(facts=facts), request).verdict == verdict
 
 
@@ -81,12 +81,12 @@ def test_an_excerpt_counts_only_while_it_holds_the_evidence(shown, facts, verdic
 def test_probes_obey_the_prompt(profile, count):
     anchors = [Anchor(text=name, source="answer", promising=True) for name in ("Tarn Vale", "Harl", "Ada", "Weir")]
     known = {"anchors": anchors, "topics": [Topic(id=1, label="who owns it", source="answer")], "iteration": 2}
-    probes = reply(model(), requests.generate(brief(profile, **known))).questions
+    probes = reply(model(), requests.generate(ctx(profile, **known))).questions
     assert len({probe.question for probe in probes}) == count and len({probe.role for probe in probes}) >= 3
     assert all(probe.anchor in probe.question for probe in probes if probe.anchor)
     assert any(probe.targets_topic_id == 1 for probe in probes)
     failed = [Probe(question=probe.question, iteration=1, failed=True) for probe in probes[:3]]
-    later = reply(model(), requests.generate(brief(profile, probes=failed, **known))).questions
+    later = reply(model(), requests.generate(ctx(profile, probes=failed, **known))).questions
     assert not {probe.question for probe in later} & {probe.question for probe in failed}
 
 

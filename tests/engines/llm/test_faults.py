@@ -39,7 +39,7 @@ def refusal(call):
     return response
 
 
-PASSING = {
+TRANSIENT = {
     "429": lambda call: error(429, "Rate limit reached", "rate_limit_exceeded"),
     "500": lambda call: error(500),
     "503 page": lambda call: Response(b"<html>Bad gateway</html>", 503),
@@ -59,7 +59,7 @@ UNUSABLE = {
 }
 
 
-@pytest.mark.parametrize("fault", PASSING)
+@pytest.mark.parametrize("fault", TRANSIENT)
 def test_a_passing_fault_is_retried_and_changes_nothing(model, fault):
     clean = auditor(model).audit("q")
     hits = Counter()
@@ -67,7 +67,7 @@ def test_a_passing_fault_is_retried_and_changes_nothing(model, fault):
     def first_try_of_some(call):
         hits[call.text] += 1
         return (
-            PASSING[fault](call)
+            TRANSIENT[fault](call)
             if hits[call.text] == 1 and ("Note 5x" in call.text or call.prompt == "extract")
             else None
         )
@@ -78,7 +78,7 @@ def test_a_passing_fault_is_retried_and_changes_nothing(model, fault):
 
 
 def test_only_one_layer_retries_and_one_bad_request_is_no_outage(model):
-    model.interfere = about("Note 5x", PASSING["500"])
+    model.interfere = about("Note 5x", TRANSIENT["500"])
     result = auditor(model).audit("q")
     assert times_sent(model, "Note 5x") == 4
     assert (result.status, result.retryable, result.gap_count) == ("incomplete", True, 1)
@@ -210,7 +210,7 @@ def test_a_model_that_never_gives_a_verdict_is_not_paid_for_long(model, tmp_path
 
 
 def test_one_query_fails_and_the_rest_go_on(model, tmp_path):
-    model.interfere = about("year 1?", PASSING["500"])
+    model.interfere = about("year 1?", TRANSIENT["500"])
     run = auditor(model).run(library.queries(3), tmp_path, progress=False)
     assert [(result.status, result.gap_count) for result in run] == [("ok", 2), ("failed", None), ("ok", 2)]
     assert (run.results[1].stop_reason, run.summary.gap_count, run.summary.failed) == ("judge_failed", 2, 1)
@@ -270,7 +270,7 @@ def test_one_rejected_document_stops_and_changes_nothing_else(model, tmp_path, f
 
 
 def test_a_request_that_fails_again_on_resume_is_no_outage(model, tmp_path):
-    model.interfere = about("Note 5x", PASSING["500"])
+    model.interfere = about("Note 5x", TRANSIENT["500"])
     for _ in range(2):
         assert auditor(model).run(["q"], tmp_path, progress=False).summary.incomplete == 1
 

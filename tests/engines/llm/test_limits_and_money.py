@@ -5,7 +5,7 @@ import pytest
 
 from recap_audit import Auditor, Halted, Limits, Price, Run, Settings, SetupError
 from recap_audit.bench.mock_llm.server import completion
-from recap_audit.engines.llm.rate_limiter import Limiter
+from recap_audit.engines.llm.rate_limiter import InProcessRateLimiter
 from tests.support import library
 from tests.support.scripted_model import error, reply_to
 
@@ -32,19 +32,19 @@ def test_retry_after_pauses_every_call(model, tmp_path):
 
 @pytest.mark.parametrize("limit", [{"requests_per_minute": 60}, {"tokens_per_minute": 6000}])
 def test_a_rate_limit_spaces_calls_out(limit):
-    limiter = Limiter(Limits(**limit))
-    assert limiter.acquire(100, patience=0)
-    assert not limiter.acquire(100, patience=0.05)
-    assert limiter.acquire(100, patience=5)
+    limiter = InProcessRateLimiter(Limits(**limit))
+    assert limiter.acquire(100, timeout=0)
+    assert not limiter.acquire(100, timeout=0.05)
+    assert limiter.acquire(100, timeout=5)
 
 
 def test_the_limiter_slows_down_when_refused_and_recovers():
     def free_slots():
-        return sum(limiter.acquire(0, patience=0) for _ in range(20))
+        return sum(limiter.acquire(0, timeout=0) for _ in range(20))
 
-    limiter = Limiter(Limits(concurrency=10))
+    limiter = InProcessRateLimiter(Limits(concurrency=10))
     for _ in range(free_slots()):
-        limiter.release(refused=True)
+        limiter.release(rate_limited=True)
     taken = free_slots()
     assert taken == 6
     for _ in range(5):

@@ -12,7 +12,7 @@ from recap_audit.engines.local.engine import LocalEngine
 from recap_audit.engines.local.network import shipped_weights
 from recap_audit.engines.local.split import is_held_out
 from recap_audit.engines.local.wording import answer_labels, label_for
-from recap_audit.engines.protocol import Brief
+from recap_audit.engines.protocol import StepContext
 from recap_audit.state.records import Anchor, Candidate, Case, Passage, Probe, Topic, Verdict
 from recap_audit.state.settings import Settings
 from recap_audit.text.lexicon import look_up
@@ -29,14 +29,14 @@ NOISE = Passage(id="noise", title="Rye bread", text="Rye bread is baked from the
 
 def brief_for(initial=(FILM, NOISE), query=QUERY, answer="", **settings):
     case = Case(query_id="q", query=query, answer=answer, initial=list(initial))
-    return Brief(case, Settings(profile="lean", **settings))
+    return StepContext(case, Settings(profile="lean", **settings))
 
 
 def first_round(**settings):
-    brief = brief_for(**settings)
-    verdicts = ENGINE.reconcile(brief)
-    anchors = [*ENGINE.find_anchors(brief), *ENGINE.grow_anchors(brief, brief.case.initial, verdicts)]
-    return replace(brief, anchors=anchors, iteration=1)
+    ctx = brief_for(**settings)
+    verdicts = ENGINE.reconcile(ctx)
+    anchors = [*ENGINE.find_anchors(ctx), *ENGINE.grow_anchors(ctx, ctx.case.initial, verdicts)]
+    return replace(ctx, anchors=anchors, iteration=1)
 
 
 def test_the_answer_quotes_the_evidence_or_refuses():
@@ -52,11 +52,11 @@ def test_reconcile_ties_the_same_documents_at_any_rank_and_k(initial):
 
 
 def test_the_bridge_name_is_asked_with_the_open_part_of_the_query():
-    brief = first_round()
-    probe = next(probe for probe in ENGINE.generate(brief) if probe.anchor == "Ilse Varga")
+    ctx = first_round()
+    probe = next(probe for probe in ENGINE.generate(ctx) if probe.anchor == "Ilse Varga")
     assert probe.role == "entity-anchored"
     assert "born" in probe.question and "Salt" not in probe.question
-    assert json.loads(json.dumps(brief.memory)) == brief.memory
+    assert json.loads(json.dumps(ctx.memory)) == ctx.memory
 
 
 def test_all_five_roles_are_used_unless_roles_are_off():
@@ -78,14 +78,14 @@ def test_evidence_counts_put_the_thin_topic_first(switch, first):
 @pytest.mark.parametrize(("switch", "first"), [(True, "Bo"), (False, "Al")])
 def test_failure_memory_turns_away_from_a_document_whose_names_led_nowhere(switch, first):
     trails = {"cy": [0.9, "", "one", True], "al": [0.51, "", "one", True], "bo": [0.5, "", "two", True]}
-    brief = replace(
+    ctx = replace(
         brief_for(failure_memory=switch, roles=False),
         iteration=2,
         anchors=[Anchor(text=name, source="document") for name in ("Al", "Bo")],
         probes=[Probe(question="Cy", anchor="Cy", iteration=1, failed=True)],
         memory={"trails": trails},
     )
-    assert next(probe.anchor for probe in ENGINE.generate(brief) if probe.anchor) == first
+    assert next(probe.anchor for probe in ENGINE.generate(ctx) if probe.anchor) == first
 
 
 def test_without_a_ledger_no_probe_has_an_anchor():
@@ -108,7 +108,7 @@ def test_a_mere_step_counts_only_as_bridge_evidence(switch, verdict):
 
 
 def test_scores_and_anchors_serve_another_engine_without_memory():
-    brief = replace(
+    ctx = replace(
         brief_for(),
         iteration=1,
         topics=[Topic(id=1, label="who made the film", source="answer", evidence=["film"])],
@@ -116,17 +116,17 @@ def test_scores_and_anchors_serve_another_engine_without_memory():
     )
     other = Passage(id="other", title="Harbour", text="A harbour is a sheltered body of water.")
     candidates = [Candidate(passage=passage, probes=[0], ranks=[rank]) for rank, passage in ((1, other), (2, PERSON))]
-    low, high = ENGINE.score(brief, candidates)
+    low, high = ENGINE.score(ctx, candidates)
     assert 0 <= low < 0.2 < 0.5 < high <= 1
-    anchors = ENGINE.grow_anchors(brief, [FILM], [Verdict(doc_id="film", verdict="REDUNDANT", covers=[1])])
+    anchors = ENGINE.grow_anchors(ctx, [FILM], [Verdict(doc_id="film", verdict="REDUNDANT", covers=[1])])
     assert ("Ilse Varga", "film", True) in [(anchor.text, anchor.doc_id, anchor.promising) for anchor in anchors[:2]]
 
 
 def test_labels_cluster_only_when_they_say_the_same():
-    brief = replace(brief_for(), topics=[Topic(id=1, label="Ilse Varga was born in Ostrel", source="answer")])
+    ctx = replace(brief_for(), topics=[Topic(id=1, label="Ilse Varga was born in Ostrel", source="answer")])
     labels = ["Born in Ostrel: Ilse Varga", "The fare rose in 2020", "In 2020 the fare rose", "The fare rose in 2021"]
     labels = [label.replace("fare", "tram fare") for label in labels]
-    clusters = [(cluster.members, cluster.existing_topic_id) for cluster in ENGINE.cluster(brief, labels)]
+    clusters = [(cluster.members, cluster.existing_topic_id) for cluster in ENGINE.cluster(ctx, labels)]
     assert clusters == [([0], 1), ([1, 2], None), ([3], None)]
 
 
@@ -179,14 +179,14 @@ TEXT = st.text(max_size=40) | st.lists(st.sampled_from(["Ilse", "of", "7", ".", 
 
 @given(TEXT, TEXT, TEXT, TEXT)
 def test_every_step_takes_any_text(query, title, text, other):
-    brief = brief_for([Passage(id="a", title=title, text=text)], query, other, reformulations=1)
-    ENGINE.extract(replace(brief, case=brief.case.model_copy(update={"answer": ENGINE.answer(brief)})))
-    verdicts = ENGINE.reconcile(brief)
-    grown = ENGINE.grow_anchors(brief, brief.case.initial, verdicts)
+    ctx = brief_for([Passage(id="a", title=title, text=text)], query, other, reformulations=1)
+    ENGINE.extract(replace(ctx, case=ctx.case.model_copy(update={"answer": ENGINE.answer(ctx)})))
+    verdicts = ENGINE.reconcile(ctx)
+    grown = ENGINE.grow_anchors(ctx, ctx.case.initial, verdicts)
     assert all(anchor.text in text or anchor.text in title for anchor in grown)
-    brief = replace(brief, anchors=[*ENGINE.find_anchors(brief), *grown], iteration=1)
-    probes = ENGINE.generate(brief)
-    assert probes and len(ENGINE.reformulate(brief, probes)) == len(probes)
+    ctx = replace(ctx, anchors=[*ENGINE.find_anchors(ctx), *grown], iteration=1)
+    probes = ENGINE.generate(ctx)
+    assert probes and len(ENGINE.reformulate(ctx, probes)) == len(probes)
     candidates = [Candidate(passage=Passage(id="b", title=text, text=other))]
-    assert 0 <= ENGINE.score(brief, candidates)[0] <= 1
-    assert [outcome.doc_id for outcome in ENGINE.judge(brief, candidates)] == ["b"]
+    assert 0 <= ENGINE.score(ctx, candidates)[0] <= 1
+    assert [outcome.doc_id for outcome in ENGINE.judge(ctx, candidates)] == ["b"]

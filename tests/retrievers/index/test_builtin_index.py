@@ -154,8 +154,8 @@ def test_a_corpus_is_indexed_once_and_again_when_it_changes(tmp_path, capsys):
         assert not output.out
         return RetrieverAdapter(retriever).fingerprint()["corpus"], "Embedding" in output.err, skipped
 
-    first, built, skipped = reopen()
-    assert (built, skipped) == (True, ["b.bin"])
+    first, ensure_built, skipped = reopen()
+    assert (ensure_built, skipped) == (True, ["b.bin"])
     assert reopen() == (first, False, ["b.bin"])
     (corpus / "c.docx").write_bytes(b"\0")
     assert reopen() == (first, False, ["b.bin", "c.docx"])
