@@ -2,10 +2,9 @@
 
 import sys
 
+from recap_audit.text.cleaning import printable
+
 
 def say(message: str) -> None:
     """Messages quote users' text, which must not be able to steer the terminal."""
-    print(
-        "".join(character if character.isprintable() or character == "\n" else " " for character in message),
-        file=sys.stderr,
-    )
+    print(printable(message), file=sys.stderr)

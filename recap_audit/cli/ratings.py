@@ -38,7 +38,7 @@ def read(
     """Read the ratings back: the share of gaps that most raters find new, and how far the raters agree."""
     from recap_audit.analysis.judge_eval.ratings import read_ratings
     from recap_audit.report.formats import counted, percent, span
-    from recap_audit.report.safe_text import safe_text
+    from recap_audit.text.cleaning import safe_text
 
     found = read_ratings(folder, sheets)
     if as_json:

@@ -61,7 +61,7 @@ def rejudge(
 
 def _summary(found: "Rejudged") -> str:
     from recap_audit.report.formats import counted, dollars, span
-    from recap_audit.report.safe_text import safe_text
+    from recap_audit.text.cleaning import safe_text
 
     def judge(engine: str, batch_tokens: int) -> str:
         size = f"batches of {batch_tokens:,} tokens" if batch_tokens else "one document a call"

@@ -17,7 +17,7 @@ def score(
 ) -> None:
     """Measure an audit against gold labels: recall, and how many of its gaps are real."""
     from recap_audit.analysis import scoring
-    from recap_audit.report.safe_text import safe_text
+    from recap_audit.text.cleaning import safe_text
 
     found = scoring.score(run, qrels, min_grade)
     for warning in found.warnings:

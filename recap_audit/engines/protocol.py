@@ -1,6 +1,6 @@
 """What the loop asks of an engine. The loop checks every reply, so an engine can't break its rules."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -38,10 +38,14 @@ class Engine(Protocol):
     """One engine serves many queries at once, on threads. A step that can't be done raises StepFailed."""
 
     name: str  # shown with every figure
+    lean: Mapping[str, Any]  # its values for the `lean` profile
     converges_without_probes: bool  # having no probe left after round 1 is convergence, not a fault
 
     def fingerprint(self, settings: Settings) -> dict[str, Any]:
         """What must be equal for two runs to be resumed or compared."""
+
+    def rewrite(self, ctx: StepContext) -> str:
+        """`case.query`, the last turn after `case.history`, as a query that stands alone."""
 
     def answer(self, ctx: StepContext) -> str:
         """A0, from `case.initial` alone."""
@@ -69,3 +73,6 @@ class Engine(Protocol):
 
     def cluster(self, ctx: StepContext, labels: Sequence[str]) -> list[Cluster]:
         """Group new labels by meaning, and name the known topic that a group repeats, if any."""
+
+    def finds_no_evidence(self, ctx: StepContext) -> bool | None:
+        """At the end: whether nothing, served or not, is likely to answer the query. None leaves it to the topics."""

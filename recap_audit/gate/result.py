@@ -8,6 +8,7 @@ from recap_audit.analysis.statistics import Interval
 from recap_audit.gate.coverage import QueryChange
 from recap_audit.state.records import Record
 from recap_audit.state.tables import html_table
+from recap_audit.text.cleaning import safe_text
 from recap_audit.text.excerpts import shorten
 
 Decision = Literal["pass", "regression", "inconclusive"]
@@ -114,7 +115,7 @@ class Comparison(Record):
         ]
         head = f"{self.verdict.upper()}: {self.new} against {self.base} (engine: {self.engine})"
         lines = [head, *self.reasons, *signals, self.sample, *worst, *self.notes]
-        return "\n".join("".join(char if char.isprintable() else " " for char in line) for line in lines)
+        return "\n".join(map(safe_text, lines))
 
     def __repr__(self) -> str:
         return f"<Comparison {self.verdict}: {' '.join(self.reasons)!r}>"

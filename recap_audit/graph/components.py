@@ -47,6 +47,7 @@ class AuditComponents:
         self.retriever = RetrieverAdapter(retriever, id_key=self.settings.id_key, limits=self.limits)
         self.reader = None if reader is None else Reader(reader, self.limits)
         self.engine = self.make_engine()
+        self.settings = self.settings.with_lean_values(self.engine.lean)
         self.pricing_by_step: Mapping[Step, ModelPricing] = getattr(self.engine, "pricing_by_step", {})
 
     @property

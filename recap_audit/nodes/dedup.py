@@ -24,7 +24,7 @@ def dedup(state: AuditState, deps: NodeDeps) -> Update:
         batch = proposals[start : start + LABELS_A_CALL]
         known = list(topics.topics)
         try:
-            clusters = deps.engine.cluster(replace(deps.ctx(state), topics=known), [p.label for p in batch])
+            clusters = deps.engine.cluster(replace(deps.step_context(state), topics=known), [p.label for p in batch])
         except StepFailed as failure:
             clusters, update = [], record_failure(state, "dedup", failure)
         for proposal, existing in _merged(batch, clusters):

@@ -37,7 +37,7 @@ class NodeDeps:
     memory: dict[str, Any] = field(default_factory=dict)
     spent: list[tuple[str, Spend]] = field(default_factory=list)
 
-    def ctx(self, state: AuditState, iteration: int | None = None) -> StepContext:
+    def step_context(self, state: AuditState, iteration: int | None = None) -> StepContext:
         return StepContext(
             case=state["case"],
             settings=self.settings,

@@ -1,6 +1,7 @@
 """Runs the probes on the same retriever, and keeps what has not been seen."""
 
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import Any
 
 from pydantic import ValidationError
@@ -26,9 +27,10 @@ def expand(state: AuditState, deps: NodeDeps) -> Update:
         for position in range(len(state["asked"]), len(asked))
         for text in (asked[position].question, *asked[position].reformulations)
     ]
-    answers = deps.retriever.search_many(
-        [text for _, text in searches], deps.settings.depth, context=state["case"].context, config=deps.config
-    )
+    answers: list[list[Passage] | StepFailed] = []
+    for depth, group in groupby(searches, key=lambda search: asked[search[0]].depth or deps.settings.depth):
+        texts = [text for _, text in group]
+        answers += deps.retriever.search_many(texts, depth, context=state["case"].context, config=deps.config)
     update: Update = {}
     hits = []
     for (position, _), answer in zip(searches, answers, strict=True):

@@ -10,7 +10,7 @@ from recap_audit.text.excerpts import shorten
 
 def extract(state: AuditState, deps: NodeDeps) -> Update:
     try:
-        labels = deps.engine.extract(deps.ctx(state)) if state["case"].answer.strip() else []
+        labels = deps.engine.extract(deps.step_context(state)) if state["case"].answer.strip() else []
     except StepFailed as failure:
         return record_failure(state, "extract", failure, fatal=True)
     topics = TopicList([], [], deps.settings.max_topics)

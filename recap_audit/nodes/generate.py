@@ -15,12 +15,13 @@ MAX_PROBE_CHARS = 2000
 
 
 def generate(state: AuditState, deps: NodeDeps) -> Update:
-    ctx = deps.ctx(state, iteration=state["iterations"] + 1)
+    ctx = deps.step_context(state, iteration=state["iterations"] + 1)
+    own_ranking = _own_ranking(ctx)
     try:
         drafts = deps.engine.generate(ctx)
     except StepFailed as failure:
         return {"probes": [], **record_failure(state, "generate", failure)}
-    asked = {normalize(probe.question) for probe in ctx.probes}
+    asked = {normalize(probe.question) for probe in (*ctx.probes, *own_ranking)}
     probes = []
     for draft in drafts:
         probe = _valid(draft, ctx)
@@ -30,11 +31,19 @@ def generate(state: AuditState, deps: NodeDeps) -> Update:
             if len(probes) == deps.settings.probes:
                 break
     if not (probes and deps.settings.reformulations):
-        return {"probes": probes}
+        return {"probes": [*own_ranking, *probes]}
     try:
-        return {"probes": _reworded(probes, deps.engine.reformulate(ctx, probes), deps.settings.reformulations)}
+        probes = _reworded(probes, deps.engine.reformulate(ctx, probes), deps.settings.reformulations)
     except StepFailed as failure:
-        return {"probes": probes, **record_failure(state, "reformulate", failure)}
+        return {"probes": [*own_ranking, *probes], **record_failure(state, "reformulate", failure)}
+    return {"probes": [*own_ranking, *probes]}
+
+
+def _own_ranking(ctx: StepContext) -> list[Probe]:
+    """On documentation, most missed evidence lies a little below the cut."""
+    if ctx.iteration > 1 or not ctx.settings.query_depth:
+        return []
+    return [Probe(question=ctx.case.query, iteration=1, depth=len(ctx.case.initial) + ctx.settings.query_depth)]
 
 
 def _valid(draft: Probe, ctx: StepContext) -> Probe | None:

@@ -75,7 +75,7 @@ def _answer(state: AuditState, deps: NodeDeps) -> str:
     case = state["case"]
     if deps.reader:
         return deps.reader.answer(case.query, case.initial, context=case.context, config=deps.config)
-    return deps.engine.answer(deps.ctx(state))
+    return deps.engine.answer(deps.step_context(state))
 
 
 def _one_for_each_id(documents: Iterable[Passage]) -> list[Passage]:

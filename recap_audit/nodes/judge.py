@@ -15,7 +15,7 @@ _QUOTE_TOKENS = 75
 
 
 def judge(state: AuditState, deps: NodeDeps) -> Update:
-    ctx = deps.ctx(state)
+    ctx = deps.step_context(state)
     candidates = state["candidates"]
     documents = [candidate.passage for candidate in candidates]
     try:

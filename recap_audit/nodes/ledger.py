@@ -17,7 +17,7 @@ _MAX_ANCHOR_CHARS = 200
 def ledger(state: AuditState, deps: NodeDeps) -> Update:
     if not deps.settings.ledger:
         return {"anchors": []}
-    ctx = deps.ctx(state)
+    ctx = deps.step_context(state)
     try:
         found = deps.engine.find_anchors(ctx)
     except StepFailed as failure:

@@ -15,7 +15,7 @@ _NO_TEXT = "the log has only its id, and the retriever did not return it"
 def reconcile(state: AuditState, deps: NodeDeps) -> Update:
     case = state["case"]
     documents = [document for document in case.initial if document.full_text.strip()]
-    ctx = replace(deps.ctx(state), case=case.model_copy(update={"initial": documents}))
+    ctx = replace(deps.step_context(state), case=case.model_copy(update={"initial": documents}))
     try:
         outcomes = one_for_each(documents, deps.engine.reconcile(ctx) if documents else [])
     except StepFailed as failure:

@@ -20,7 +20,9 @@ def terminate(state: AuditState, deps: NodeDeps) -> Update:
     warnings = [*state["warnings"], *([] if failed else [flaw.message for flaw in flaws]), *_blind_spots(state, deps)]
     result = AuditResult(
         query_id=case.query_id,
-        query=case.query,
+        query=case.last_turn or case.query,
+        history=case.history,
+        search_query=case.query if case.last_turn else None,
         answer=case.answer,
         engine=deps.engine.name,
         status="failed" if failed else "incomplete" if flaws or state["unjudged"] else "ok",
@@ -45,6 +47,7 @@ def terminate(state: AuditState, deps: NodeDeps) -> Update:
         unjudged=state["unjudged"],
         screened=state["screened"],
         contradictions=[verdict.doc_id for verdict in state["verdicts"] if verdict.verdict == "CONTRADICTORY"],
+        no_evidence=None if failed else deps.engine.finds_no_evidence(deps.step_context(state)),
         depth_reached=state["depth_reached"],
         usage=state["usage"],
         document_keys=state["seen"],
@@ -96,7 +99,7 @@ def _ranks(result: AuditResult, deps: NodeDeps) -> Update:
     if deps.retriever.reranks and "rank_depth" not in deps.settings.model_fields_set:
         depth = _RERANKED_DEPTH
     try:
-        ranking = deps.retriever.search(result.query, depth, context=result.context, config=deps.config)
+        ranking = deps.retriever.search(result.searched, depth, context=result.context, config=deps.config)
     except StepFailed as failure:
         warning = f"The evidence's ranks under the query are unknown: {failure.reason}"
         return {"warnings": [*result.warnings, warning], "retryable": result.retryable or failure.retryable}

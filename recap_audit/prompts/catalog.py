@@ -13,12 +13,13 @@ from recap_audit.prompts.ledger import LEDGER
 from recap_audit.prompts.reconcile import RECONCILE
 from recap_audit.prompts.reformulate import REFORMULATE
 from recap_audit.prompts.replies import strict_schema
+from recap_audit.prompts.rewrite import REWRITE
 from recap_audit.prompts.template import Prompt
 from recap_audit.state.settings import Settings
 
 PROMPTS = {
     prompt.name: prompt
-    for prompt in (ANSWER, EXTRACT, RECONCILE, LEDGER, GENERATE, REFORMULATE, JUDGE, JUDGE_BATCH, DEDUP)
+    for prompt in (ANSWER, EXTRACT, RECONCILE, LEDGER, GENERATE, REFORMULATE, JUDGE, JUDGE_BATCH, DEDUP, REWRITE)
 }
 
 
@@ -46,4 +47,7 @@ def prompt_hashes(settings: Settings) -> dict[str, str]:
         schema = strict_schema(prompt.reply) if prompt.reply else None
         return hashlib.sha256(json.dumps([text, schema]).encode()).hexdigest()[:12]
 
-    return {name: digest(prompt) for name, prompt in PROMPTS.items()}
+    # Rewriting a follow-up turn prepares the input; it is no part of how a run judges, unless the user chose its text.
+    return {
+        name: digest(prompt) for name, prompt in PROMPTS.items() if prompt is not REWRITE or name in settings.prompts
+    }

@@ -23,7 +23,9 @@ under "how the dam was built", "disputes over its funding" is a sub-topic, while
 If unsure, choose REDUNDANT: a few clear topics serve better than many that overlap."""
 
 _PLACEHOLDER = re.compile(r"\{([a-z_]+)\}")
-_FENCE_TAG = re.compile(r"[<＜](?=[\s/]*(?:document|query|answer|topics|anchors|probes?|labels)\b)", re.IGNORECASE)
+_FENCE_TAG = re.compile(
+    r"[<＜](?=[\s/]*(?:document|query|answer|topics|anchors|probes?|labels|history)\b)", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)

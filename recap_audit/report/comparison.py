@@ -7,8 +7,8 @@ from recap_audit.errors import SetupError
 from recap_audit.gate.coverage import QueryChange
 from recap_audit.gate.result import Comparison, gained, lost
 from recap_audit.report.pages import write_page
-from recap_audit.report.safe_text import safe_text
 from recap_audit.runs.storage.differences import listed
+from recap_audit.text.cleaning import safe_text
 
 _STYLES = {"pass": "bold green", "regression": "bold red", "inconclusive": "bold yellow"}
 _TONES = {"pass": "good", "regression": "bad", "inconclusive": "warn"}

@@ -11,8 +11,8 @@ from recap_audit.analysis.remedies import KS
 from recap_audit.report import wording
 from recap_audit.report.cautions import cautions
 from recap_audit.report.formats import UNKNOWN, counted, dollars, number, percent, span
-from recap_audit.report.safe_text import safe_text
 from recap_audit.runs.run import REPORT, Run, as_run
+from recap_audit.text.cleaning import safe_text
 
 WIDTH, HEIGHT = 100, 35
 _LABEL_WIDTH = 19

@@ -1,6 +1,5 @@
 """Documents in the shapes that retrievers return, to Passages and back."""
 
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,11 +7,11 @@ from langchain_core.documents import Document
 
 from recap_audit.errors import SetupError, StepFailed
 from recap_audit.state.records import Passage
+from recap_audit.text.cleaning import without_surrogates
 
 _ID_KEYS = ("id", "_id", "chunk_id", "doc_id")
 _TEXT_KEYS = ("text", "page_content", "content")
 _LIST_KEYS = ("documents", "docs", "context", "source_documents")
-_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 def to_passage(item: Any, id_key: str | None = None) -> Passage:
@@ -91,8 +90,7 @@ def _cleaned(passage: Passage) -> Passage:
 
 
 def _text(value: Any) -> str:
-    text = "" if value is None else str(value)
-    return text if text.isascii() else _SURROGATE.sub("\ufffd", text)
+    return "" if value is None else without_surrogates(str(value))
 
 
 def _page(value: Any) -> int | None:

@@ -11,6 +11,7 @@ from recap_audit.errors import SetupError
 from recap_audit.retrievers.builtin import check_search, open_corpus
 from recap_audit.retrievers.imports import import_object, load_object
 from recap_audit.state.settings import Options
+from recap_audit.text.cleaning import safe_text
 from recap_audit.text.secrets import describe
 
 __all__ = ["RetrieverSource", "import_object", "load_embeddings", "load_object"]
@@ -81,5 +82,4 @@ def load_embeddings(name: str) -> Embeddings | None:
 
 
 def _report_skip(path: Path, reason: str) -> None:
-    line = f"Skipped {path}: {reason}"
-    print("".join(character if character.isprintable() else "?" for character in line), file=sys.stderr)
+    print(safe_text(f"Skipped {path}: {reason}"), file=sys.stderr)

@@ -38,8 +38,10 @@ class Finished:
 
 
 def input_hash(query: Query) -> str:
+    # Stored runs hold hashes from before these fields existed.
+    unused = {name for name in ("history", "search_query") if not getattr(query, name)}
     try:
-        text = json.dumps(query.model_dump(), sort_keys=True)
+        text = json.dumps(query.model_dump(exclude=unused), sort_keys=True)
     except TypeError:
         raise SetupError(
             f"The context of query {query.id} can't be saved as JSON. In a run, give plain values, not functions."
@@ -103,7 +105,11 @@ class Worker:
         result = saved.get("result")
         if result is None:
             given = {"query": query.query, "query_id": query.id, "answer": query.answer, "documents": query.documents}
-            start: Any = None if saved else {**given, "context": query.context}
+            start: Any = (
+                None
+                if saved
+                else {**given, **query.model_dump(include={"history", "search_query"}), "context": query.context}
+            )
             durability: Any = "sync" if self._checkpointer else None
             self._cancel.check()
             for updates in self._graph.stream(start, config, stream_mode="updates", durability=durability):

@@ -29,6 +29,8 @@ class AuditInput(TypedDict, total=False):
     query_id: Annotated[str | None, EphemeralValue]
     answer: Annotated[str | None, EphemeralValue]
     documents: Annotated[list[Any] | None, EphemeralValue]
+    history: Annotated[list[Any] | None, EphemeralValue]  # the conversation's earlier turns
+    search_query: Annotated[str | None, EphemeralValue]  # the standalone query that the application searched with
     context: Annotated[Any, EphemeralValue]  # a dict: the filter, tenant or user that goes with every probe
 
 

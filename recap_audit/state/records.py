@@ -7,6 +7,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 Role = Literal["entity-anchored", "concept-anchored", "constraint-relaxed", "constraint-tightened", "inverse-negation"]
 VerdictName = Literal["NEW_TOPIC", "SUB_TOPIC", "REDUNDANT", "IRRELEVANT", "CONTRADICTORY"]
+Importance = Literal["major", "minor"]  # major: it would change what the asker believes or does
+Finding = Literal["missed", "no_evidence", "possible", "covered"]
 StopReason = Literal["converged", "topic_cap", "max_iter", "no_probes", "judge_failed"]
 
 ANCHORED_ROLES: tuple[Role, ...] = ("entity-anchored", "constraint-tightened")
@@ -42,6 +44,13 @@ class Passage(Record):
         return hashlib.blake2b(fields.encode(errors="replace"), digest_size=8).hexdigest()
 
 
+class Turn(Record):
+    """An earlier message of a conversation."""
+
+    role: Literal["user", "assistant"]
+    text: str
+
+
 class Query(Record):
     """One thing to audit. `answer` and `documents` are what production served; None means not logged."""
 
@@ -50,6 +59,8 @@ class Query(Record):
     answer: str | None = None
     documents: list[Passage] | None = None
     context: dict[str, Any] | None = None
+    history: list[Turn] = _empty()  # the conversation's earlier turns
+    search_query: str | None = None  # the standalone query that the application searched with, if it was logged
 
 
 class Topic(Record):
@@ -60,7 +71,15 @@ class Topic(Record):
     is_gap: bool = False
     parent_id: int | None = None
     evidence: list[str] = []
-    confidence: float | None = None  # gaps only: that of the surest verdict behind it
+    confidence: float | None = None  # gaps only: the highest among the verdicts behind it
+    importance: Importance | None = None  # gaps only, and only from a model under `lean`
+
+
+class Contradiction(Record):
+    """One claim of the answer that documents dispute."""
+
+    label: str
+    evidence: list[str] = []
 
 
 class Overflow(Record):
@@ -89,6 +108,7 @@ class Probe(Record):
     anchor: str | None = None
     targets_topic_id: int | None = None
     reformulations: list[str] = _empty()
+    depth: int | None = None  # set only when the probe is the query itself, read this far down its own ranking
     failed: bool = False  # none of its documents led to a topic that survived dedup
     error: str | None = None  # the retriever could not run it
 
@@ -119,6 +139,7 @@ class Verdict(Record):
     reason: str = ""
     quote: str = ""  # the words that matter most
     confidence: float | None = None
+    importance: Importance | None = None
     excerpted: bool = False  # only its most relevant parts were read
     sampled: bool = False  # screening would have dropped it; it was judged to measure that loss
     iteration: int = 0
@@ -156,7 +177,9 @@ class Case(Record):
     """What the audited application did with one query: Q, D0 and A0."""
 
     query_id: str
-    query: str
+    query: str  # it stands alone: for a follow-up turn, this is what is searched
+    last_turn: str | None = None  # the user's own words, if they differ from `query`
+    history: list[Turn] = _empty()
     answer: str = ""
     initial: list[Passage] = []
     initial_from: Literal["log", "retriever"] = "retriever"

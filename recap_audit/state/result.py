@@ -2,8 +2,12 @@
 
 from typing import TYPE_CHECKING, Any, Literal
 
+from pydantic import computed_field
+
 from recap_audit.state.records import (
     Anchor,
+    Contradiction,
+    Finding,
     Overflow,
     Passage,
     Probe,
@@ -11,6 +15,7 @@ from recap_audit.state.records import (
     Screened,
     StopReason,
     Topic,
+    Turn,
     Unjudged,
     Verdict,
 )
@@ -20,10 +25,14 @@ from recap_audit.state.usage import Usage
 if TYPE_CHECKING:
     import pandas
 
+HEADLINE_CONFIDENCE = 0.5  # below it, a gap from the local engine is only a lead
+
 
 class AuditResult(Record):
     query_id: str
     query: str
+    history: list[Turn] = []
+    search_query: str | None = None  # what was searched, if not `query` itself
     answer: str = ""
     engine: str = ""
     status: Literal["ok", "incomplete", "failed"]
@@ -49,7 +58,9 @@ class AuditResult(Record):
     verdicts: list[Verdict] = []
     unjudged: list[Unjudged] = []
     screened: list[Screened] = []
-    contradictions: list[str] = []
+    contradictions: list[str] = []  # the ids of all documents that contradict the answer
+    contradiction_groups: list[Contradiction] = []  # the same documents, by what they dispute
+    no_evidence: bool | None = None  # the engine's own call that nothing answers the query, if it makes one
 
     depth_reached: int = 0  # the most documents that one probe returned
     ranks: dict[str, int] = {}  # 1-based, under the original query; looked up only if there are gaps
@@ -61,8 +72,41 @@ class AuditResult(Record):
 
     @property
     def gaps(self) -> list[Topic]:
-        """The surest first."""
-        return sorted((topic for topic in self.topics if topic.is_gap), key=lambda topic: -(topic.confidence or 0))
+        """All of them: major before minor, then the highest confidence first."""
+        gaps = (topic for topic in self.topics if topic.is_gap)
+        return sorted(gaps, key=lambda gap: (gap.importance == "minor", -(gap.confidence or 0)))
+
+    @property
+    def headline_gaps(self) -> list[Topic]:
+        """The gaps that count as missed: all but minor ones, and the local engine's leads."""
+        return [gap for gap in self.gaps if self._is_headline(gap)]
+
+    @property
+    def other_gaps(self) -> list[Topic]:
+        """Minor gaps, or the local engine's leads."""
+        return [gap for gap in self.gaps if not self._is_headline(gap)]
+
+    def _is_headline(self, gap: Topic) -> bool:
+        if self.engine.startswith("local"):
+            return (gap.confidence or 0) >= HEADLINE_CONFIDENCE
+        return gap.importance != "minor"
+
+    @property
+    def searched(self) -> str:
+        """The text that the retriever was given."""
+        return self.search_query or self.query
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def finding(self) -> Finding | None:
+        """The first that fits: missed, no_evidence, possible (only minor gaps or leads), covered. None if failed."""
+        if self.status == "failed":
+            return None
+        if self.headline_gaps or self.contradictions:
+            return "missed"
+        if self.evidence_ids.isdisjoint(self.initial_ids) if self.no_evidence is None else self.no_evidence:
+            return "no_evidence"
+        return "possible" if self.gaps else "covered"
 
     @property
     def evidence_ids(self) -> set[str]:

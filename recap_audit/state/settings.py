@@ -1,8 +1,9 @@
 """Settings shape the result, so a run can't be resumed with others. Limits only shape how it gets there."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from recap_audit.errors import SetupError
 
@@ -11,7 +12,7 @@ Step = Literal["answer", "extract", "reconcile", "ledger", "generate", "reformul
 STEPS: tuple[Step, ...] = get_args(Step)
 MECHANISMS = ("ledger", "evidence_counts", "roles", "anti_collapse", "failure_memory")
 
-# The fields' defaults are the `paper` profile.
+# The fields' defaults are the `paper` profile. This is `lean` with a model; the local engine has values of its own.
 LEAN: dict[str, Any] = {
     "probes": 10,
     "depth": 10,
@@ -55,6 +56,9 @@ class Settings(Options):
     max_iter: int = Field(3, ge=1, le=100, description="Most rounds of probing.")
     max_topics: int = Field(50, ge=1, le=1000, description="Most topics a query.")
     max_candidates: int | None = Field(None, ge=1, description="Most documents that one query's probes may bring.")
+    query_depth: int = Field(
+        0, ge=0, le=10_000, description="Documents read further down the query's own ranking, in round 1."
+    )
     reformulations: int = Field(0, ge=0, le=10, description="Other wordings retrieved for each probe.")
     rank_depth: int = Field(
         500, ge=0, le=10_000, description="How deep to look for gap evidence under the query; 0 is off."
@@ -85,6 +89,9 @@ class Settings(Options):
     )
     skip_copies: bool = Field(True, description="Judge a text once, even if it comes under several ids.")
     fixed_first: bool = Field(True, description="Put each prompt's fixed part first, for the provider's cache.")
+    encoder: str | None = Field(
+        None, description="What the local scorer compares meanings with: minilm or onnx:FOLDER. Default: WordLlama."
+    )
     seed: int = Field(0, description="Seed of the screening sample.")
 
     id_key: str | None = Field(None, description="The metadata key that identifies a document.")
@@ -93,14 +100,25 @@ class Settings(Options):
     )
     prompts: dict[str, str] = Field({}, description="Your own template text, by prompt name.")
 
-    @model_validator(mode="before")
-    @classmethod
-    def _apply_profile(cls, values: Any) -> Any:
-        if not isinstance(values, dict) or values.get("profile") != "lean":
-            return values
+    def model_post_init(self, _: Any) -> None:
+        self._fill_from(LEAN)
+
+    def _fill_from(self, lean: Mapping[str, Any]) -> None:
+        """The profile's values don't count as set, so that `model_fields_set` holds only the user's choices."""
+        if self.profile != "lean":
+            return
+        values = {**_PAPER, **lean}
+        chosen = self.model_fields_set
         # Whoever asks for other probing wants all that it brings, not the cut made for the profile's own.
-        resized = any(values.get(name, usual) != usual for name, usual in _lean_size().items())
-        return {**LEAN, **({"max_candidates": None} if resized else {}), **values}
+        if any(getattr(self, name) != values[name] for name in chosen & {"probes", "depth", "max_iter", "query_depth"}):
+            values["max_candidates"] = None
+        vars(self).update({name: value for name, value in values.items() if name not in chosen})
+
+    def with_lean_values(self, lean: Mapping[str, Any]) -> Self:
+        """A copy in which `lean` means one engine's own values."""
+        copy = self.model_copy()
+        copy._fill_from(lean)
+        return copy
 
     def with_default_profile(self, profile: Profile) -> Self:
         return self if self.profile else type(self)(**{**self.model_dump(exclude_unset=True), "profile": profile})
@@ -114,8 +132,7 @@ class Settings(Options):
         return self.temperatures.get(step, 0.3 if step == "generate" else 0.0)
 
 
-def _lean_size() -> dict[str, int]:
-    return {name: LEAN.get(name, Settings.model_fields[name].default) for name in ("probes", "depth", "max_iter")}
+_PAPER = {name: field.default for name, field in Settings.model_fields.items() if not isinstance(field.default, dict)}
 
 
 class Price(Options):

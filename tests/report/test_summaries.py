@@ -15,11 +15,11 @@ from recap_audit.errors import SetupError
 from recap_audit.report.charts import charts
 from recap_audit.report.formats import dollars, percent
 from recap_audit.report.html import write_report
-from recap_audit.report.safe_text import safe_text
 from recap_audit.report.terminal import print_summary, summary_lines
 from recap_audit.runs.run import Run
 from recap_audit.state.records import Overflow, Passage, Screened, Unjudged, Verdict
 from recap_audit.state.usage import Spend, Usage
+from recap_audit.text.cleaning import safe_text
 from tests.support import library
 from tests.support.made_up_runs import audited, failed, off_topic, write_run
 from tests.support.scripted_model import ScriptedModel

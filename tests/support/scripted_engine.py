@@ -7,6 +7,7 @@ from recap_audit.graph.build import compile_graph
 from recap_audit.nodes.deps import NodeDeps
 from recap_audit.retrievers.adapter import RetrieverAdapter
 from recap_audit.state.records import Probe, Verdict
+from recap_audit.state.settings import LEAN
 
 
 def own_documents(query, k=2):
@@ -16,6 +17,7 @@ def own_documents(query, k=2):
 
 class ScriptedEngine:
     name = "scripted"
+    lean = LEAN
     converges_without_probes = False
 
     def __init__(self, novel=None, **steps):
@@ -47,6 +49,9 @@ class ScriptedEngine:
             Verdict(doc_id=i, verdict="NEW_TOPIC" if label else "IRRELEVANT", label=label)
             for i, label in labels.items()
         ]
+
+    def finds_no_evidence(self, ctx):
+        return None
 
     def cluster(self, ctx, labels):
         return []

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from recap_audit.analysis.statistics import Interval
 from recap_audit.bench.experiments.tables import Table, Value, heading
-from recap_audit.report.safe_text import safe_text
+from recap_audit.text.cleaning import safe_text
 
 _BLUE, _GREY = "#1f5fa8", "#888888"
 _AMOUNTS = ("cost_usd", "calls", "gap_count", "share")  # their axes start at 0

@@ -9,7 +9,7 @@ from typing import Any
 from recap_audit.bench.experiments.tables import Table
 from recap_audit.bench.experiments.trials import Trials
 from recap_audit.report.formats import counted
-from recap_audit.report.safe_text import safe_text
+from recap_audit.text.cleaning import safe_text
 
 
 @dataclass(frozen=True)

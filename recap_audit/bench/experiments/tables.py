@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from recap_audit.analysis.statistics import Interval
-from recap_audit.report.safe_text import safe_text
+from recap_audit.text.cleaning import safe_text
 
 Value = Interval | float | str | None
 Row = dict[str, Value]

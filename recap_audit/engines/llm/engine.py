@@ -21,7 +21,7 @@ from recap_audit.errors import SetupError
 from recap_audit.prompts.catalog import prompt_hashes
 from recap_audit.state.probing import normalize
 from recap_audit.state.records import NOVEL, Anchor, Candidate, Cluster, Outcome, Passage, Probe, Topic, Verdict
-from recap_audit.state.settings import STEPS, Limits, Settings, Step
+from recap_audit.state.settings import LEAN, STEPS, Limits, Settings, Step
 from recap_audit.threads import RankedPool
 
 RECONCILE_TOKENS = 8000
@@ -29,6 +29,7 @@ NO_DOCUMENTS = "The context is insufficient: no document was retrieved."
 
 
 class LlmEngine:
+    lean: Mapping[str, Any] = LEAN
     converges_without_probes = False
 
     def __init__(
@@ -54,6 +55,9 @@ class LlmEngine:
         uses_scorer = settings.screen_keep < 1 or settings.grow_ledger
         scorer = {"scorer": self._local.fingerprint(settings)} if uses_scorer else {}
         return {"kind": "llm", "models": models, "prompts": prompt_hashes(settings), **scorer}
+
+    def rewrite(self, ctx: StepContext) -> str:
+        return str(self._gateway.ask(ctx, requests.rewrite(ctx)).query)
 
     def answer(self, ctx: StepContext) -> str:
         items = _initial_items(ctx)
@@ -148,6 +152,9 @@ class LlmEngine:
             )
             for cluster in self._gateway.ask(ctx, requests.dedup(ctx, labels)).clusters
         ]
+
+    def finds_no_evidence(self, ctx: StepContext) -> bool | None:
+        return None
 
     def _verdicts(
         self, ctx: StepContext, build: Callable[[StepContext, Sequence[Passage]], Request], batch: Sequence[Item]

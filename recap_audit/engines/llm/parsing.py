@@ -10,10 +10,10 @@ from pydantic_core import from_json
 
 from recap_audit.engines.llm.errors import Fault
 from recap_audit.engines.llm.requests import Request
+from recap_audit.text.cleaning import without_surrogates
 from recap_audit.text.excerpts import shorten
 
 _THINKING = re.compile(r"\A\s*<think>.*?</think>", re.DOTALL)
-_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 class Tokens(NamedTuple):
@@ -46,10 +46,10 @@ def read_reply(message: Any, parsed: Any, request: Request) -> BaseModel | str:
     metadata = getattr(message, "response_metadata", {})
     ending = str(metadata.get("finish_reason") or metadata.get("stop_reason") or metadata.get("done_reason")).lower()
     if refusal := getattr(message, "additional_kwargs", {}).get("refusal"):
-        raise Fault("filtered", f"refusal: {shorten(_whole(str(refusal)), 200)}")
+        raise Fault("filtered", f"refusal: {shorten(without_surrogates(str(refusal)), 200)}")
     if ending in ("content_filter", "refusal", "safety", "prohibited_content"):
         raise Fault("filtered", "content filter: the reply was withheld")
-    text = _whole(_THINKING.sub("", str(getattr(message, "text", message)))).strip()
+    text = without_surrogates(_THINKING.sub("", str(getattr(message, "text", message)))).strip()
     if ending in ("length", "max_tokens"):
         parsed = _before_running_on(text, request.entries) if schema else None
         if parsed is None and _is_stuck(text):  # more room would only buy more of it
@@ -65,7 +65,7 @@ def read_reply(message: Any, parsed: Any, request: Request) -> BaseModel | str:
         data = parsed if parsed is not None else calls[0]["args"] if calls else _json_in(text)
         if isinstance(data, BaseModel):
             data = data.model_dump()
-        reply = schema.model_validate_json(_whole(json.dumps(data, ensure_ascii=False)))
+        reply = schema.model_validate_json(without_surrogates(json.dumps(data, ensure_ascii=False)))
     except ValidationError as error:
         problem = error.errors()[0]
         raise Fault("unusable", f"invalid reply: {'.'.join(map(str, problem['loc']))}: {problem['msg']}") from None
@@ -98,8 +98,3 @@ def _is_stuck(text: str) -> bool:
 def _json_in(text: str) -> Any:
     """Models without a JSON mode put words or a code fence around it."""
     return json.JSONDecoder(strict=False).raw_decode(text, text.index("{"))[0]
-
-
-def _whole(text: str) -> str:
-    """Half a character, which small models do emit, can't be saved as UTF-8."""
-    return text if text.isascii() else _SURROGATE.sub("\ufffd", text)

@@ -18,11 +18,15 @@ from recap_audit.prompts.ledger import LEDGER
 from recap_audit.prompts.reconcile import RECONCILE
 from recap_audit.prompts.reformulate import REFORMULATE
 from recap_audit.prompts.replies import strict_schema
+from recap_audit.prompts.rewrite import REWRITE
 from recap_audit.prompts.template import Messages, Prompt, fence, fence_documents, fence_lines, fence_topics
 from recap_audit.state.probing import untried_anchors
 from recap_audit.state.records import Passage, Probe
 from recap_audit.state.settings import Step
+from recap_audit.text.excerpts import shorten
 from recap_audit.text.sameness import content_hash
+
+_TURNS_SHOWN, _TURN_CHARS = 8, 600
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,12 @@ class Request:
     @property
     def text(self) -> str:
         return "\n".join(text for _, text in self.messages) + _schema_text(self.schema)
+
+
+def rewrite(ctx: StepContext) -> Request:
+    turns = (f"{turn.role}: {shorten(turn.text, _TURN_CHARS)}" for turn in ctx.case.history[-_TURNS_SHOWN:])
+    request = _request(REWRITE, ctx, 200, history=fence_lines("history", turns))
+    return replace(request, usable=lambda reply: bool(reply.query.strip()))
 
 
 def answer(ctx: StepContext, documents: Sequence[Passage]) -> Request:

@@ -1,6 +1,6 @@
 """The engine that needs no LLM, key or download."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,16 +16,30 @@ from recap_audit.engines.local.wording import answer_labels, key_sentence
 from recap_audit.engines.protocol import StepContext
 from recap_audit.state.records import Anchor, Candidate, Cluster, Outcome, Passage, Probe, Verdict
 from recap_audit.state.settings import Settings
+from recap_audit.text.conversation import with_earlier_terms
 
 REFUSAL = "The documents do not contain enough information to answer."
 RULES_VERSION = 1  # raise it when a change of code changes results, so that old runs are not compared with new
 _ANSWER_SENTENCES = 3
+LEAN: dict[str, Any] = {
+    "probes": 10,
+    "depth": 10,
+    "max_candidates": 190,
+    "grow_ledger": True,
+    "check_anchors": True,
+    "try_all_anchors": True,
+    "bridge_evidence": True,
+    "batch_tokens": 6000,
+    "screen_keep": 0.35,
+    "excerpt_tokens": 400,
+}
 
 
 class LocalEngine:
     """A query's memory holds the beliefs in D0 (`served`) and in the last round's best (`latest`), and `trails`."""
 
     name = "local"
+    lean: Mapping[str, Any] = LEAN
     converges_without_probes = True
 
     def __init__(self, weights: Weights | None = None) -> None:
@@ -33,6 +47,9 @@ class LocalEngine:
 
     def fingerprint(self, settings: Settings) -> dict[str, Any]:
         return {"engine": self.name, "weights": digest(self._weights), "rules": RULES_VERSION}
+
+    def rewrite(self, ctx: StepContext) -> str:
+        return with_earlier_terms(ctx.case.query, ctx.case.history)
 
     @one_blas_thread()
     def answer(self, ctx: StepContext) -> str:
@@ -110,6 +127,9 @@ class LocalEngine:
             )
             for first, members in groups
         ]
+
+    def finds_no_evidence(self, ctx: StepContext) -> bool | None:
+        return None
 
     def _score(self, ctx: StepContext, candidates: Sequence[Candidate]) -> Scores:
         return score_candidates(ctx, candidates, self._served_beliefs(ctx), self._weights)

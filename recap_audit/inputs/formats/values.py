@@ -1,14 +1,13 @@
 """One cell as text, an id or plain JSON data."""
 
 import math
-import re
 import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
 from recap_audit.inputs.limits import MAX_DEPTH
+from recap_audit.text.cleaning import without_surrogates
 
-_SURROGATE = re.compile("[\ud800-\udfff]")
 _NULL_WORDS = frozenset({"", "nan", "NaN", "null", "NULL", "<NA>", "#N/A", "\\N"})
 TOO_DEEP = f"it is nested more than {MAX_DEPTH} levels deep, which is the limit. Flatten it."
 
@@ -19,8 +18,7 @@ class BadValue(ValueError):
 
 def writable(text: str) -> str:
     """Without the characters that JSON files and databases refuse."""
-    text = text.replace("\0", "")
-    return text if text.isascii() else _SURROGATE.sub("\ufffd", text)
+    return without_surrogates(text.replace("\0", ""))
 
 
 def clean(text: str) -> str:
