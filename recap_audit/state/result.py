@@ -63,8 +63,13 @@ class AuditResult(Record):
     no_evidence: bool | None = None  # the engine's own call that nothing answers the query, if it makes one
 
     depth_reached: int = 0  # the most documents that one probe returned
-    ranks: dict[str, int] = {}  # 1-based, under the original query; looked up only if there are gaps
-    rank_depth: int = 0  # how far that look went: a document without a rank is not in this many
+    k: int | None = None  # how many documents the application asks for, if that is known
+    ranks: dict[str, int] = {}  # 1-based, under the original query; looked up only if something was missed
+    rank_depth: int = 0  # how many documents that search returned
+    rank_depth_asked: int | None = None  # None without a search, and in 0.1.0, whose rank_depth is the depth asked for
+    depth_cap: int | None = None  # set if the retriever seems to return no more than this, whatever is asked for
+    copy_ranks: list[int] = []  # ranks, down to the missed evidence, that hold a near-copy of a higher document
+    part_ranks: dict[str, dict[str, int]] = {}  # each part of a two-part question -> ranks in that part's own top k
     usage: Usage = Usage()
 
     document_keys: dict[str, str] = {}  # id -> Passage.key, for D0 and every candidate
@@ -117,6 +122,11 @@ class AuditResult(Record):
     @property
     def gap_evidence_ids(self) -> set[str]:
         return {doc_id for topic in self.topics if topic.is_gap for doc_id in topic.evidence}
+
+    @property
+    def missed_ids(self) -> set[str]:
+        """The evidence of all gaps and contradictions."""
+        return self.gap_evidence_ids.union(self.contradictions)
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """A row for each gap's evidence document."""
