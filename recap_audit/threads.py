@@ -3,15 +3,17 @@
 import asyncio
 import contextvars
 import copy
+import heapq
 import itertools
 import os
 import threading
+import weakref
 from collections.abc import Awaitable, Callable, Iterable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from concurrent.futures import wait as wait_for_all
 from contextlib import suppress
 from functools import cache, partial
-from queue import Empty, PriorityQueue, SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import TypeVar
 
 from recap_audit.errors import Halted
@@ -26,8 +28,7 @@ _loop_lock = threading.Lock()
 
 _IDLE_SECONDS = 2
 _idle_threads: list[SimpleQueue[Callable[[], None]]] = []
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_idle_threads.clear)
+_pools: "weakref.WeakSet[ThreadPool]" = weakref.WeakSet()
 
 
 def start_thread(work: Callable[[], R]) -> Future[R]:
@@ -140,16 +141,20 @@ class CancelToken:
         self.check()
 
 
-class RankedPool:
-    """A thread pool that serves the lowest rank first, so that early queries finish before late ones spend."""
+class ThreadPool:
+    """Runs at most `threads` calls at once. It borrows the threads of `start_thread`, so it needs no closing."""
 
     def __init__(self, threads: int) -> None:
-        self._pool = ThreadPoolExecutor(threads, thread_name_prefix="recap")
-        self._waiting: PriorityQueue[tuple[int, int, Callable[[], None]]] = PriorityQueue()
+        self._threads = threads
         self._order = itertools.count()
+        self._reset()
+        _pools.add(self)
 
-    def map(self, rank: int, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
-        """Results in the order of `items`. After an error, or Ctrl-C, no further item begins."""
+    def map(self, work: Callable[[T], R], items: Iterable[T], rank: int = 0) -> list[R]:
+        """Results in the order of `items`. After an error or Ctrl-C, no further item starts.
+
+        Among callers that share the pool, the lowest `rank` is served first.
+        """
         errors: list[BaseException] = []
 
         def run(item: T, future: Future[R]) -> None:
@@ -166,11 +171,50 @@ class RankedPool:
         try:
             for item in items:
                 futures.append(Future())
-                task = partial(contextvars.copy_context().run, run, item, futures[-1])
-                self._waiting.put((rank, next(self._order), task))
-                self._pool.submit(lambda: self._waiting.get()[2]())
+                self._submit(rank, partial(contextvars.copy_context().run, run, item, futures[-1]))
             wait_for_all(futures)
         except BaseException as error:
             errors.append(error)
             raise
         return [future.result() for future in futures]
+
+    def _reset(self) -> None:
+        self._lock = threading.Lock()
+        self._waiting: list[tuple[int, int, Callable[[], None]]] = []
+        self._busy = 0
+
+    def _submit(self, rank: int, task: Callable[[], None]) -> None:
+        with self._lock:
+            heapq.heappush(self._waiting, (rank, next(self._order), task))
+            if self._busy < self._threads:
+                start_thread(self._drain)
+                self._busy += 1
+
+    def _drain(self) -> None:
+        while True:
+            with self._lock:
+                if not self._waiting:
+                    self._busy -= 1
+                    return
+                task = heapq.heappop(self._waiting)[2]
+            task()
+
+
+class RankedPool(ThreadPool):
+    def map(self, rank: int, work: Callable[[T], R], items: Iterable[T]) -> list[R]:  # type: ignore[override]
+        return super().map(work, items, rank)
+
+
+def _after_fork() -> None:
+    """A child process has none of its parent's threads, so anything handed to them would wait forever."""
+    global _loop_lock
+    _loop_lock = threading.Lock()
+    _idle_threads.clear()
+    _background_loop.cache_clear()
+    _callers_loop.set(None)
+    for pool in _pools:
+        pool._reset()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

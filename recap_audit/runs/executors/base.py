@@ -12,6 +12,7 @@ from recap_audit.runs.worker import Finished
 from recap_audit.state.records import Query, Record
 from recap_audit.state.settings import Limits
 from recap_audit.threads import CancelToken
+from recap_audit.version import __version__
 
 ContextCheck = tuple[dict[str, Any], bool]  # a context, and whether the reader must work within it too
 
@@ -35,7 +36,14 @@ class Identity(Record):
             reader=components.reader and components.reader.fingerprint(),
         )
         return cls(
-            manifest=Manifest(engine=components.engine.name, settings=components.settings, fingerprints=fingerprints),
+            manifest=Manifest(
+                package_version=__version__,
+                engine=components.engine.name,
+                settings=components.settings,
+                chosen_settings=sorted(components.settings.model_fields_set),
+                fingerprints=fingerprints,
+                index=getattr(components.retriever, "index_settings", None),
+            ),
             limits=components.limits,
             calls_model=components.calls_model,
             others_may_spend=components.others_may_spend,

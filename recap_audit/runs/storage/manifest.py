@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
+from pydantic import field_validator
+
 from recap_audit.state.records import Record
 from recap_audit.state.result import AuditResult
 from recap_audit.state.settings import Settings
@@ -63,12 +65,33 @@ class Fingerprints(Record):
 
 
 class Manifest(Record):
+    """The contents of run.json."""
+
     format_version: int = FORMAT_VERSION
+    package_version: str | None = None  # the recap-audit that started the run; 0.1.0 recorded none
     engine: str
     settings: Settings
+    chosen_settings: list[str] | None = None  # those that the user set, and not the profile; 0.1.0 recorded none
     fingerprints: Fingerprints = Fingerprints()
+    index: dict[str, Any] | None = None  # how the built-in index was made, for `check` and `tune` to inherit
+    mixed: bool = False  # an upgrade changed the prompts, weights or profile between its results
+    upgrades: int = 0  # how often it was resumed across such a change
     summary: Summary = Summary()
     halted: str | None = None  # why it stopped unfinished, if it had the chance to say
     notes: list[str] = []  # fallbacks and warnings that concern the whole run
     store: str | None = None  # the PostgreSQL address, without credentials, while that holds part of the run
     run_id: str = ""  # keeps runs apart in a shared store
+
+    @field_validator("settings", mode="before")
+    @classmethod
+    def _fill_in_newer_settings(cls, stored: Any) -> Any:
+        """A setting that didn't exist yet had its default effect, whatever today's profile makes of it."""
+        if not isinstance(stored, dict):
+            return stored
+        fields = Settings.model_fields
+        return {name: field.get_default(call_default_factory=True) for name, field in fields.items()} | stored
+
+    @property
+    def checkpoint_prefix(self) -> str:
+        """It changes with each upgrade, so that new code never continues from the old code's state."""
+        return f"{self.run_id}.{self.upgrades}" if self.upgrades else self.run_id

@@ -1,0 +1,83 @@
+"""Every use of another library's private names.
+
+Any release of that library may rename them, so each function here falls back to a stated value instead of raising.
+tests/test_private_apis.py checks that the pinned versions need no fallback.
+"""
+
+import logging
+from collections.abc import Callable
+from functools import wraps
+from importlib import import_module
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_CHAT_PROVIDERS = ("openai", "azure_openai", "anthropic", "google_genai", "ollama", "bedrock", "bedrock_converse")
+_EMBEDDING_PROVIDERS = ("openai", "azure_openai", "bedrock", "cohere", "google_genai", "huggingface", "ollama")
+
+
+def _falls_back_to(fallback: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Catches only what a renamed or reshaped name raises. A store that is down still raises its own error."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        @wraps(function)
+        def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
+            try:
+                return function(*args, **kwargs)
+            except (AttributeError, ImportError, TypeError) as error:
+                logging.getLogger(__name__).debug("%s is unavailable: %s", function.__name__, type(error).__name__)
+                return fallback
+
+        return guarded
+
+    return decorate
+
+
+@_falls_back_to(_CHAT_PROVIDERS)
+def chat_providers() -> tuple[str, ...]:
+    """The provider names that `init_chat_model` accepts. Fallback: the common ones."""
+    return tuple(import_module("langchain.chat_models.base")._BUILTIN_PROVIDERS)
+
+
+@_falls_back_to(_EMBEDDING_PROVIDERS)
+def embedding_providers() -> tuple[str, ...]:
+    """The provider names that `init_embeddings` accepts. Fallback: the common ones."""
+    return tuple(import_module("langchain.embeddings.base")._BUILTIN_PROVIDERS)
+
+
+@_falls_back_to(True)
+def may_use_responses_api(model: Any) -> bool:
+    """Whether a ChatOpenAI `model` calls the Responses API instead of chat completions. Fallback: it may."""
+    return bool(model._use_responses_api(model.model_kwargs))
+
+
+@_falls_back_to(None)
+def chroma_count(store: Any) -> int | None:
+    """How many documents a Chroma `store` holds. Fallback: None."""
+    return int(store._collection.count())
+
+
+@_falls_back_to(None)
+def faiss_documents(store: Any) -> list[Any] | None:
+    """The documents of a FAISS `store` that keeps them in memory. Fallback: None."""
+    return list(store.docstore._dict.values())
+
+
+@_falls_back_to(None)
+def faiss_filter(store: Any, conditions: Any) -> Callable[[dict[str, Any]], bool] | None:
+    """A FAISS `store`'s own test of metadata against `conditions`. Fallback: None, which must never allow all."""
+    return store._create_filter_func(conditions)
+
+
+@_falls_back_to(None)
+def search_method(retriever: Any) -> Callable[..., Any] | None:
+    """The synchronous search that a BaseRetriever implements, bound to `retriever`. Fallback: None."""
+    return retriever._get_relevant_documents
+
+
+@_falls_back_to(False)
+def inherits_async_search(retriever: Any) -> bool:
+    """Whether `retriever` has only LangChain's default async search, which takes no keywords. Fallback: False."""
+    base = import_module("langchain_core.retrievers").BaseRetriever
+    return type(retriever)._aget_relevant_documents is base._aget_relevant_documents
