@@ -105,12 +105,17 @@ class Score(Record):
         return html_table("Score", [self._headline(), *self.warnings], ("measure", "value"), self._rows())
 
 
+def whole_id(doc_id: str) -> str:
+    """The id of the document that the chunk `id#2` was cut from."""
+    return _CHUNK_NUMBER.sub("", doc_id)
+
+
 def score_result(result: AuditResult, gold: Collection[str]) -> QueryScore:
     """`gold` must not be empty. A document also stands for its copies, and the chunk `id#2` for the document `id`."""
     gold = frozenset(gold)
     stands_for: dict[str, set[str]] = {}
     for doc_id in (*result.initial_ids, *result.candidate_ids, *result.copies):
-        label = doc_id if doc_id in gold else _CHUNK_NUMBER.sub("", doc_id)
+        label = doc_id if doc_id in gold else whole_id(doc_id)
         if label in gold:
             stands_for.setdefault(result.copies.get(doc_id, doc_id), set()).add(label)
 
