@@ -20,9 +20,9 @@ class Recurring(Generic[T]):
     Past `room` keys the rarer half is forgotten, and counts become lower bounds: `exact` says whether that happened.
     """
 
-    def __init__(self, remaining: int = 50_000) -> None:
+    def __init__(self, capacity: int = 50_000) -> None:
         self.exact = True
-        self._capacity = remaining
+        self._capacity = capacity
         self._counts: Counter[Hashable] = Counter()
         self._examples: dict[Hashable, T] = {}
 

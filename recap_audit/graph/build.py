@@ -90,7 +90,7 @@ def compile_graph(deps: NodeDeps, checkpointer: Any = None, interrupt_before: Se
         builder.add_node(step.__name__, as_node(step, deps))
     builder.add_edge(START, "initial")
     for source, (rule, targets) in EDGES.items():
-        builder.add_conditional_edges(source, _router(rule, deps.settings), targets)
+        builder.add_conditional_edges(source, _router(rule, deps), targets)
     builder.add_edge("terminate", END)
     graph = builder.compile(with_serde_allowlist(checkpointer), interrupt_before=list(interrupt_before), name="audit")
     graph.__class__ = AuditGraph
@@ -98,9 +98,9 @@ def compile_graph(deps: NodeDeps, checkpointer: Any = None, interrupt_before: Se
     return graph
 
 
-def _router(rule: Rule, settings: Settings) -> Callable[[AuditState], str]:
+def _router(rule: Rule, deps: NodeDeps) -> Callable[[AuditState], str]:
     def route(state: AuditState) -> str:
-        return rule(state, settings_now(settings))
+        return rule(state, settings_now(deps))
 
     route.__name__ = rule.__name__
     return route

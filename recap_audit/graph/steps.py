@@ -1,4 +1,4 @@
-"""Makes a node of a step's function: its tools, its cost, its progress event, and its async form."""
+"""Makes a node of a step's function: its settings, its progress event, and its async form."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,13 +10,16 @@ from pydantic import BaseModel, Field, create_model
 
 from recap_audit.nodes.deps import NodeDeps, Update
 from recap_audit.state.audit_state import AuditState
-from recap_audit.state.settings import Settings
-from recap_audit.state.usage import Usage
+from recap_audit.state.settings import Options, Settings
 from recap_audit.threads import to_thread
 
 # LangGraph saves the plain values of `configurable` and `metadata` in checkpoints. A run tucks the caller's in here.
 UNSAVED = "recap_unsaved"
 _NOT_IN_FORM = ("prompts", "temperatures", "id_key")
+
+
+class _LoopSettings(Options):
+    """So that a misspelt key is an error."""
 
 
 class Node(Runnable[AuditState, Update]):
@@ -36,13 +39,7 @@ def as_node(step: Callable[[AuditState, NodeDeps], Update], deps: NodeDeps) -> N
     name = step.__name__
 
     def run(state: AuditState, config: RunnableConfig) -> Update:
-        memory = {} if name == "initial" else dict(state["memory"])
-        now = replace(deps, settings=settings_now(deps.settings), config=_restored(config), memory=memory, spent=[])
-        update = step(state, now)
-        if now.spent:
-            update["usage"] = (update.get("usage") or state["usage"]).plus(Usage.of(now.spent).steps)
-        if memory and memory != update.get("memory", state.get("memory")):
-            update["memory"] = memory
+        update = step(state, replace(deps, settings=settings_now(deps), config=_restored(config)))
         get_runtime().stream_writer(_progress(name, {**state, **update}))
         return update
 
@@ -56,19 +53,20 @@ def settings_form(defaults: Settings) -> type[BaseModel]:
         for name, field in Settings.model_fields.items()
         if name not in _NOT_IN_FORM
     }
-    return create_model("LoopSettings", **fields)
+    return create_model("LoopSettings", __base__=_LoopSettings, **fields)
 
 
-def settings_now(base: Settings) -> Settings:
-    """As a subgraph we are handed the parent's context, which is none of our business."""
+def settings_now(deps: NodeDeps) -> Settings:
+    """The graph's settings, with what this request's context changes. A parent graph's own context is ignored."""
+    base = deps.settings
     context: Any = getattr(get_runtime(), "context", None)  # there is no runtime in update_state
     if isinstance(context, Settings):
-        return context.with_default_profile(base.profile or "paper")
-    if type(context).__name__ != "LoopSettings":
+        settings = context.with_default_profile(base.profile or "paper")
+    elif isinstance(context, _LoopSettings):
+        settings = base.changed(**context.model_dump(exclude_unset=True))
+    else:
         return base
-    changes = {name: value for name, value in context.model_dump().items() if value != getattr(base, name)}
-    kept = {name: getattr(base, name) for name in _NOT_IN_FORM}
-    return base.changed(**changes, **kept).with_default_profile(base.profile or "paper") if changes else base
+    return settings.with_default_profile(base.profile or "paper").with_lean_values(deps.engine.lean)
 
 
 def _restored(config: RunnableConfig) -> RunnableConfig:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from recap_audit.errors import StepFailed
-from recap_audit.nodes.deps import NodeDeps, Update, record_failure
+from recap_audit.nodes.deps import NodeDeps, Update, memory_and_spend, record_failure
 from recap_audit.nodes.outcomes import MAX_LABEL_CHARS
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.records import NOVEL, Cluster, Overflow, Probe, Topic
@@ -19,14 +19,16 @@ def dedup(state: AuditState, deps: NodeDeps) -> Update:
     novel = [verdict for verdict in state["verdicts"] if verdict.iteration == iteration and verdict.verdict in NOVEL]
     proposals = cluster_by_spelling(novel)
     topics = TopicList(state["topics"], state["overflow"], deps.settings.max_topics)
-    update: Update = {}
+    ctx = deps.step_context(state)
+    flaws = []
     for start in range(0, len(proposals), LABELS_A_CALL):
         batch = proposals[start : start + LABELS_A_CALL]
         known = list(topics.topics)
         try:
-            clusters = deps.engine.cluster(replace(deps.step_context(state), topics=known), [p.label for p in batch])
+            clusters = deps.engine.cluster(replace(ctx, topics=known), [p.label for p in batch])
         except StepFailed as failure:
-            clusters, update = [], record_failure(state, "dedup", failure)
+            clusters = []
+            flaws.append(record_failure("dedup", failure))
         for proposal, existing in _merged(batch, clusters):
             if existing is not None and 1 <= existing <= len(known):
                 topics.attach(existing, proposal.evidence, proposal.confidence)
@@ -37,7 +39,8 @@ def dedup(state: AuditState, deps: NodeDeps) -> Update:
     survived = {doc_id for holder in holders if holder.iteration == iteration for doc_id in holder.evidence}
     fruitful = {position for verdict in novel if verdict.doc_id in survived for position in verdict.probes}
     asked = [_marked(probe, position in fruitful, iteration) for position, probe in enumerate(state["asked"])]
-    return update | {"topics": topics.topics, "overflow": topics.overflow, "asked": asked}
+    update = {"topics": topics.topics, "overflow": topics.overflow, "asked": asked, "flaws": flaws}
+    return update | memory_and_spend(state, ctx)
 
 
 def _merged(batch: Sequence[Proposal], clusters: Sequence[Cluster]) -> Iterator[tuple[Proposal, int | None]]:

@@ -1,6 +1,6 @@
 """What a node may use besides the state."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from langchain_core.runnables import RunnableConfig
@@ -11,7 +11,7 @@ from recap_audit.retrievers.adapter import RetrieverAdapter
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.records import Flaw, Passage
 from recap_audit.state.settings import Settings
-from recap_audit.state.usage import Spend
+from recap_audit.state.usage import Usage
 
 Update = dict[str, Any]
 
@@ -32,26 +32,31 @@ class NodeDeps:
     retriever: RetrieverAdapter
     settings: Settings
     reader: AnswerWriter | None = None
-    # These are made anew for each step, and the graph writes the last two back into the state.
-    config: RunnableConfig | None = None
-    memory: dict[str, Any] = field(default_factory=dict)
-    spent: list[tuple[str, Spend]] = field(default_factory=list)
+    config: RunnableConfig | None = None  # set anew for each step
 
-    def step_context(self, state: AuditState, iteration: int | None = None) -> StepContext:
+    def step_context(self, state: AuditState) -> StepContext:
+        """A new context with its own copy of the engine's memory. Return `memory_and_spend` of it from the node."""
         return StepContext(
             case=state["case"],
             settings=self.settings,
-            iteration=state["iterations"] if iteration is None else iteration,
+            iteration=state["iterations"],
             topics=state["topics"],
             anchors=state["anchors"],
             probes=state["asked"],
             evidence=state["evidence"],
-            memory=self.memory,
-            spent=self.spent,
+            memory=dict(state["memory"]),
             config=self.config,
         )
 
 
-def record_failure(state: AuditState, step: str, failure: StepFailed, fatal: bool = False) -> Update:
-    flaw = Flaw(message=f"{step}: {failure.reason}", fatal=fatal, retryable=failure.retryable)
-    return {"flaws": [*state["flaws"], flaw]}
+def memory_and_spend(state: AuditState, ctx: StepContext) -> Update:
+    """What the engine noted and paid in this step. Unchanged values are left out, to keep checkpoints small."""
+    update: Update = {} if ctx.memory == state["memory"] else {"memory": ctx.memory}
+    if ctx.spent:
+        update["usage"] = state["usage"].plus(Usage.of(ctx.spent).steps)
+    return update
+
+
+def record_failure(step: str, failure: StepFailed, fatal: bool = False) -> Flaw:
+    """For a node's `flaws`, which the state's reducer adds to the earlier ones."""
+    return Flaw(message=f"{step}: {failure.reason}", fatal=fatal, retryable=failure.retryable)

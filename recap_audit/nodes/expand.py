@@ -31,14 +31,17 @@ def expand(state: AuditState, deps: NodeDeps) -> Update:
     for depth, group in groupby(searches, key=lambda search: asked[search[0]].depth or deps.settings.depth):
         texts = [text for _, text in group]
         answers += deps.retriever.search_many(texts, depth, context=state["case"].context, config=deps.config)
-    update: Update = {}
-    hits = []
+    hits, failures = [], []
     for (position, _), answer in zip(searches, answers, strict=True):
         if isinstance(answer, StepFailed):
-            asked[position] = asked[position].model_copy(update={"error": answer.reason})
-            update = record_failure(state, "a probe", answer)
+            failures.append((position, answer))
         else:
             hits.append((position, answer))
+    ran = {position for position, _ in hits}  # a probe ran if any of its wordings did
+    for position, failure in failures:
+        if position not in ran:
+            asked[position] = asked[position].model_copy(update={"error": failure.reason})
+    update: Update = {"flaws": [record_failure("a probe", failure) for _, failure in failures]}
 
     sieve = _CandidateFilter(state, deps)
     for position, rank, passage in _best_ranks_first(hits):

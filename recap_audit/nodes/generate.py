@@ -1,42 +1,46 @@
 """The next round's probes. Surplus, repeated and invalid ones are dropped."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from recap_audit.engines.protocol import StepContext
 from recap_audit.errors import StepFailed
-from recap_audit.nodes.deps import NodeDeps, Update, record_failure
+from recap_audit.nodes.deps import NodeDeps, Update, memory_and_spend, record_failure
 from recap_audit.state.audit_state import AuditState
-from recap_audit.state.probing import normalize
+from recap_audit.state.probing import contains, normalize
 from recap_audit.state.records import ANCHORED_ROLES, Probe
 from recap_audit.text.excerpts import shorten
-from recap_audit.text.sameness import contains
 
 MAX_PROBE_CHARS = 2000
 
 
 def generate(state: AuditState, deps: NodeDeps) -> Update:
-    ctx = deps.step_context(state, iteration=state["iterations"] + 1)
+    ctx = replace(deps.step_context(state), iteration=state["iterations"] + 1)
     own_ranking = _own_ranking(ctx)
     try:
-        drafts = deps.engine.generate(ctx)
+        probes = _distinct(deps.engine.generate(ctx), ctx, own_ranking)
     except StepFailed as failure:
-        return {"probes": [], **record_failure(state, "generate", failure)}
-    asked = {normalize(probe.question) for probe in (*ctx.probes, *own_ranking)}
+        return {"probes": [], "flaws": [record_failure("generate", failure)], **memory_and_spend(state, ctx)}
+    flaws = []
+    if probes and deps.settings.reformulations:
+        try:
+            probes = _reworded(probes, deps.engine.reformulate(ctx, probes), deps.settings.reformulations)
+        except StepFailed as failure:
+            flaws.append(record_failure("reformulate", failure))
+    return {"probes": [*own_ranking, *probes], "flaws": flaws, **memory_and_spend(state, ctx)}
+
+
+def _distinct(drafts: Sequence[Probe], ctx: StepContext, planned: Sequence[Probe]) -> list[Probe]:
+    asked = {normalize(probe.question) for probe in (*ctx.probes, *planned)}
     probes = []
     for draft in drafts:
         probe = _valid(draft, ctx)
         if probe and normalize(probe.question) not in asked:
             asked.add(normalize(probe.question))
             probes.append(probe)
-            if len(probes) == deps.settings.probes:
+            if len(probes) == ctx.settings.probes:
                 break
-    if not (probes and deps.settings.reformulations):
-        return {"probes": [*own_ranking, *probes]}
-    try:
-        probes = _reworded(probes, deps.engine.reformulate(ctx, probes), deps.settings.reformulations)
-    except StepFailed as failure:
-        return {"probes": [*own_ranking, *probes], **record_failure(state, "reformulate", failure)}
-    return {"probes": [*own_ranking, *probes]}
+    return probes
 
 
 def _own_ranking(ctx: StepContext) -> list[Probe]:

@@ -2,8 +2,11 @@
 
 from collections.abc import Iterable, Mapping
 
+from langgraph.types import Overwrite
+
+from recap_audit.engines.protocol import StepContext
 from recap_audit.errors import SetupError, StepFailed
-from recap_audit.nodes.deps import NodeDeps, Update, record_failure
+from recap_audit.nodes.deps import NodeDeps, Update, memory_and_spend, record_failure
 from recap_audit.nodes.logged import identify
 from recap_audit.retrievers.documents import to_passage
 from recap_audit.state.audit_state import AuditState, fresh_state
@@ -23,7 +26,8 @@ def initial(given: AuditState, deps: NodeDeps) -> Update:
             passages = [_logged_passage(document, deps.settings.id_key) for document in logged]
             documents, state["warnings"] = identify(passages, case, deps)
     except StepFailed as failure:
-        return {**state, **record_failure(state, "retrieving", failure, fatal=True)}
+        state["flaws"] = [record_failure("retrieving", failure, fatal=True)]
+        return _starting_over(state)
     documents = _one_for_each_id(documents)
     state["case"] = case = case.model_copy(update={"initial": documents})
     state["seen"] = {document.id: document.key for document in documents}
@@ -31,17 +35,23 @@ def initial(given: AuditState, deps: NodeDeps) -> Update:
     state["marks"] = dict(reversed(list(marks)))
 
     answer = given.get("answer")
+    ctx = deps.step_context(state)
     if answer is None:
         try:
-            answer = _answer(state, deps)
+            answer = _answer(ctx, deps)
         except StepFailed as failure:
             # If a filter objects to one document, the audit can still start from the others.
-            state["flaws"] = record_failure(state, "answering", failure, fatal=failure.retryable)["flaws"]
+            state["flaws"] = [record_failure("answering", failure, fatal=failure.retryable)]
             answer = ""
     state["case"] = case.model_copy(
         update={"answer": to_passage(answer).text, "cold_start": not documents or is_refusal(answer)}
     )
-    return dict(state)
+    return _starting_over(state) | memory_and_spend(state, ctx)
+
+
+def _starting_over(state: AuditState) -> Update:
+    """A thread's next query inherits nothing, so its failures replace the last one's instead of adding to them."""
+    return {**state, "flaws": Overwrite(state["flaws"])}
 
 
 def _checked_case(given: AuditState, deps: NodeDeps) -> Case:
@@ -71,11 +81,11 @@ def _logged_passage(document: object, id_key: str | None) -> Passage:
     return to_passage(document, id_key)
 
 
-def _answer(state: AuditState, deps: NodeDeps) -> str:
-    case = state["case"]
+def _answer(ctx: StepContext, deps: NodeDeps) -> str:
+    case = ctx.case
     if deps.reader:
         return deps.reader.answer(case.query, case.initial, context=case.context, config=deps.config)
-    return deps.engine.answer(deps.step_context(state))
+    return deps.engine.answer(ctx)
 
 
 def _one_for_each_id(documents: Iterable[Passage]) -> list[Passage]:

@@ -2,7 +2,7 @@
 
 from recap_audit.engines.protocol import StepContext
 from recap_audit.errors import StepFailed
-from recap_audit.nodes.deps import NodeDeps, Update
+from recap_audit.nodes.deps import NodeDeps, Update, memory_and_spend
 from recap_audit.nodes.ledger import extend_ledger
 from recap_audit.nodes.outcomes import all_unjudged, corrections, one_for_each
 from recap_audit.state.audit_state import AuditState
@@ -41,6 +41,7 @@ def judge(state: AuditState, deps: NodeDeps) -> Update:
         "screened": [*state["screened"], *(other for other in others if isinstance(other, Screened))],
         "evidence": [*state["evidence"], *evidence],
         "anchors": extend_ledger(ctx, deps, documents, verdicts),
+        **memory_and_spend(state, ctx),
     }
 
 

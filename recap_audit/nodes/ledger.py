@@ -5,11 +5,10 @@ from dataclasses import replace
 
 from recap_audit.engines.protocol import StepContext
 from recap_audit.errors import StepFailed
-from recap_audit.nodes.deps import NodeDeps, Update, record_failure
+from recap_audit.nodes.deps import NodeDeps, Update, memory_and_spend, record_failure
 from recap_audit.state.audit_state import AuditState
-from recap_audit.state.probing import normalize
+from recap_audit.state.probing import contains, normalize
 from recap_audit.state.records import Anchor, Passage, Verdict
-from recap_audit.text.sameness import contains
 
 _MAX_ANCHOR_CHARS = 200
 
@@ -21,12 +20,13 @@ def ledger(state: AuditState, deps: NodeDeps) -> Update:
     try:
         found = deps.engine.find_anchors(ctx)
     except StepFailed as failure:
-        return record_failure(state, "ledger", failure, fatal=True)
+        return {"flaws": [record_failure("ledger", failure, fatal=True)], **memory_and_spend(state, ctx)}
     checked = (_checked(anchor, ctx) for anchor in found)
     anchors = _merged([], [anchor for anchor in checked if anchor])
     documents = [document for document in ctx.case.initial if document.text]
     verdicts = [_as_reconciled(document, state) for document in documents]
-    return {"anchors": extend_ledger(replace(ctx, anchors=anchors), deps, documents, verdicts)}
+    anchors = extend_ledger(replace(ctx, anchors=anchors), deps, documents, verdicts)
+    return {"anchors": anchors, **memory_and_spend(state, ctx)}
 
 
 def extend_ledger(

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from recap_audit.errors import StepFailed
-from recap_audit.nodes.deps import NodeDeps, Update, record_failure
+from recap_audit.nodes.deps import NodeDeps, Update, memory_and_spend, record_failure
 from recap_audit.nodes.outcomes import all_unjudged, corrections, one_for_each
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.records import NOVEL, Unjudged, Verdict
@@ -35,9 +35,10 @@ def reconcile(state: AuditState, deps: NodeDeps) -> Update:
 
     unjudged = [outcome for outcome in outcomes if isinstance(outcome, Unjudged)]
     update: Update = {"topics": topics.topics, "overflow": topics.overflow, "unjudged": unjudged}
-    if not verdicts and (passing := next((entry for entry in unjudged if entry.retryable), None)):
+    update |= memory_and_spend(state, ctx)
+    if not verdicts and (transient := next((entry for entry in unjudged if entry.retryable), None)):
         # Without D0's topics, much of what it does hold would be reported as missed.
-        return update | record_failure(state, "reconcile", StepFailed(passing.reason), fatal=True)
+        return update | {"flaws": [record_failure("reconcile", StepFailed(transient.reason), fatal=True)]}
     if case.initial_from == "log":
         unjudged += [Unjudged(doc_id=doc.id, reason=_NO_TEXT) for doc in case.initial if not doc.full_text.strip()]
     return update

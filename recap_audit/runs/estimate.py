@@ -61,7 +61,7 @@ class Estimates(Record):
 
 def estimate_both(components: AuditComponents, queries: Sequence[Query]) -> Estimates:
     own = components.settings
-    other = own.changed(profile="lean" if own.profile == "paper" else "paper", k=own.k)
+    other = own.changed(profile="lean" if own.profile == "paper" else "paper")
     return Estimates(
         engine=components.engine.name,
         queries=len(queries),

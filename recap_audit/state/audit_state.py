@@ -22,6 +22,11 @@ from recap_audit.state.result import AuditResult
 from recap_audit.state.usage import Usage
 
 
+def add_flaws(known: list[Flaw], new: list[Flaw]) -> list[Flaw]:
+    """Failures accumulate, each once."""
+    return list(dict.fromkeys([*known, *new]))
+
+
 class AuditInput(TypedDict, total=False):
     """The optional inputs last for one step only, so the next query on a thread can't inherit them."""
 
@@ -59,7 +64,7 @@ class AuditState(AuditInput, AuditOutput, total=False):
     screened: list[Screened]
     evidence: list[Passage]  # the candidates that were not irrelevant
 
-    flaws: list[Flaw]
+    flaws: Annotated[list[Flaw], add_flaws]
     warnings: list[str]
     usage: Usage
 

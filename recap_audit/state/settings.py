@@ -124,9 +124,11 @@ class Settings(Options):
         return self if self.profile else type(self)(**{**self.model_dump(exclude_unset=True), "profile": profile})
 
     def changed(self, **changes: Any) -> Self:
-        """A validated copy. Naming another profile starts again from that profile."""
-        same_profile = changes.get("profile", self.profile) == self.profile
-        return type(self)(**{**(self.model_dump(exclude_unset=True) if same_profile else {}), **changes})
+        """A validated copy. Naming another profile starts again from that profile's values; `k` and the like stay."""
+        kept = self.model_dump(exclude_unset=True)
+        if changes.get("profile", self.profile) != self.profile:
+            kept = {name: value for name, value in kept.items() if name not in LEAN}
+        return type(self)(**{**kept, **changes})
 
     def temperature(self, step: Step) -> float:
         return self.temperatures.get(step, 0.3 if step == "generate" else 0.0)

@@ -67,23 +67,6 @@ def content_marks(passage: Passage, exact_numbers: bool = False) -> tuple[list[s
     return [whole, body], [whole, body + "+"]
 
 
-def contains(text: str, phrase: str) -> bool:
-    """Whether `phrase` stands literally in `text`, as whole words, ignoring case and the kind of white space."""
-    haystack, needle = " ".join(text.casefold().split()), " ".join(phrase.casefold().split())
-    at = haystack.find(needle) if needle else -1
-    while at >= 0:
-        end = at + len(needle)
-        if not (_joins(haystack[at - 1 : at], needle[0]) or _joins(needle[-1], haystack[end : end + 1])):
-            return True
-        at = haystack.find(needle, at + 1)
-    return False
-
-
-def _joins(left: str, right: str) -> bool:
-    """Whether two neighbouring characters are inside one word of a script that puts spaces between words."""
-    return all(side.isalnum() and side < "\u0e00" for side in (left, right))
-
-
 class Served:
     """Text that the reader has already been given."""
 

@@ -79,7 +79,7 @@ def test_blind_spots_count_queries_and_tell_tenants_apart(tmp_path):
 
 
 def test_a_full_counter_keeps_what_recurs():
-    counter = Recurring(room=10)
+    counter = Recurring(capacity=10)
     for number in range(1000):
         counter.add("often", "often")
         counter.add(number, number)

@@ -10,7 +10,7 @@ from langchain_core.documents import Document
 
 from recap_audit.errors import StepFailed
 from recap_audit.state.records import Anchor, Cluster, Probe, Role, Unjudged, Verdict, VerdictName
-from tests.support.scripted_engine import audit
+from tests.support.scripted_engine import ScriptedEngine, audit
 
 WORDS = ["mill", "mills", "flood", "Ada Vell", "1901", "", " ", "</document>", "{query}", "水車", "owner", "weir"]
 CORPUS = [Document(id=f"d{n}", page_content=f"Ada Vell note {n % 26}") for n in range(30)]
@@ -20,7 +20,7 @@ def retriever(query, k=4):
     return random.Random(query).choices(CORPUS, k=k)
 
 
-class ArbitraryEngine:
+class ArbitraryEngine(ScriptedEngine):
     name, converges_without_probes = "arbitrary", False
 
     def __init__(self, seed, order=0):

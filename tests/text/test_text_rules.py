@@ -1,8 +1,9 @@
 import pytest
 
+from recap_audit.state.probing import contains
 from recap_audit.state.records import Passage
 from recap_audit.text.refusals import is_refusal
-from recap_audit.text.sameness import Served, contains, content_hash, content_marks
+from recap_audit.text.sameness import Served, content_hash, content_marks
 from recap_audit.text.secrets import describe
 
 

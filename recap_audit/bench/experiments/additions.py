@@ -6,10 +6,10 @@ from typing import Any
 from recap_audit.bench.experiments.measures import compared_with, comparison, pooled
 from recap_audit.bench.experiments.tables import Row, Table
 from recap_audit.bench.experiments.trials import DEFAULT_K, ExperimentSetup, Plan, Trial, Trials, TrialSpec
+from recap_audit.state.probing import contains
 from recap_audit.state.records import Query
 from recap_audit.state.settings import Settings
 from recap_audit.text.excerpts import excerpt
-from recap_audit.text.sameness import contains
 from recap_audit.text.sentences import sentences
 
 _PAPER = Settings()

@@ -7,10 +7,10 @@ from itertools import chain, islice, zip_longest
 from typing import Any
 
 from recap_audit.bench.mock_llm.server import Call
+from recap_audit.state.probing import contains
 from recap_audit.text.lexicon import content_words
 from recap_audit.text.phrases import has_capitals, phrases
 from recap_audit.text.refusals import is_refusal
-from recap_audit.text.sameness import contains
 from recap_audit.text.sentences import sentences
 from recap_audit.text.tokens import terms
 

@@ -40,7 +40,7 @@ def test_one_cap_covers_every_cell_and_a_higher_one_resumes_without_paying_twice
 def test_calls_made_before_their_price_was_given_count_toward_the_cap(tmp_path, server):
     paid(tmp_path, server, model="own").run("headline")
     calls, prices = len(server.calls), {"*": Price(input=2, output=8)}
-    with pytest.raises(Halted, match="on all cells"):
+    with pytest.raises(Halted, match="on all trials"):
         paid(tmp_path, server, model="own", prices=prices, max_cost=server.dollars).run("variance")
     assert len(server.calls) == calls
 

@@ -117,6 +117,6 @@ def test_the_cost_table_is_the_price_of_the_real_requests_and_replies(tmp_path, 
     assert profiles["paper"]["cost_ratio"]["mean"] == pytest.approx(
         profiles["paper"]["cost_usd"] / profiles["lean"]["cost_usd"]
     )
-    assert (found.cells["paper"].settings.excerpt_tokens, found.cells["lean"].settings.excerpt_tokens) == (0, 300)
+    assert (found.trials["paper"].settings.excerpt_tokens, found.trials["lean"].settings.excerpt_tokens) == (0, 300)
     assert levers["no batches"]["calls"] > profiles["lean"]["calls"]
     assert "No real model was called" in found.markdown()

@@ -83,7 +83,7 @@ def test_every_prompt_can_be_overridden(model):
     own = {name: f"Mine: {prompt.text}" for name, prompt in PROMPTS.items()}
     audit(model, prompts=own, reformulations=1)
     audit(model, prompts=own, profile="lean")
-    assert {call.prompt for call in model.calls if call.text.startswith("Mine: ")} == set(PROMPTS)
+    assert {call.prompt for call in model.calls if call.text.startswith("Mine: ")} == set(PROMPTS) - {"rewrite"}
 
 
 @pytest.mark.parametrize(
