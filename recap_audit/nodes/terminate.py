@@ -1,14 +1,12 @@
 """Records why the loop stopped, and computes the result."""
 
-from recap_audit.errors import StepFailed
 from recap_audit.nodes.deps import NodeDeps, Update
+from recap_audit.nodes.ranks import with_ranks
 from recap_audit.state import branches
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.notes import within_budget
 from recap_audit.state.records import Flaw, StopReason
 from recap_audit.state.result import AuditResult
-
-_RERANKED_DEPTH = 100  # a reranker or compressor may be paid for each document
 
 
 def terminate(state: AuditState, deps: NodeDeps) -> Update:
@@ -53,9 +51,7 @@ def terminate(state: AuditState, deps: NodeDeps) -> Update:
         document_keys=state["seen"],
         documents={document.id: document for document in (*case.initial, *state["evidence"])},
     )
-    if gap_count and deps.settings.rank_depth:
-        result = result.model_copy(update=_ranks(result, deps))
-    return {"result": result}
+    return {"result": with_ranks(result, deps)}
 
 
 def _why_stopped(state: AuditState, deps: NodeDeps) -> tuple[StopReason | None, Flaw | None]:
@@ -92,20 +88,3 @@ def _blind_spots(state: AuditState, deps: NodeDeps) -> list[str]:
     if deps.retriever.depth_note and state["depth_reached"] < deps.settings.depth:
         return [f"{deps.retriever.depth_note} They reached {state['depth_reached']} of {deps.settings.depth}."]
     return []
-
-
-def _ranks(result: AuditResult, deps: NodeDeps) -> Update:
-    depth = deps.settings.rank_depth
-    if deps.retriever.reranks and "rank_depth" not in deps.settings.model_fields_set:
-        depth = _RERANKED_DEPTH
-    try:
-        ranking = deps.retriever.search(result.searched, depth, context=result.context, config=deps.config)
-    except StepFailed as failure:
-        warning = f"The evidence's ranks under the query are unknown: {failure.reason}"
-        return {"warnings": [*result.warnings, warning], "retryable": result.retryable or failure.retryable}
-    ranks: dict[str, int] = {}
-    for rank, passage in enumerate(ranking, 1):
-        doc_id = result.copies.get(passage.id, passage.id)
-        if doc_id in result.document_keys:
-            ranks.setdefault(doc_id, rank)
-    return {"ranks": ranks, "rank_depth": len(ranking) if deps.retriever.depth_note else depth}
