@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from recap_audit.engines.local import ledger
-from recap_audit.engines.local.blas import one_blas_thread
 from recap_audit.engines.local.claims import Claim, claim, repeats
 from recap_audit.engines.local.network import Weights, digest, shipped_weights
 from recap_audit.engines.local.probing import plan_probes, rewordings
@@ -17,6 +16,7 @@ from recap_audit.engines.protocol import StepContext
 from recap_audit.state.records import Anchor, Candidate, Cluster, Outcome, Passage, Probe, Verdict
 from recap_audit.state.settings import Settings
 from recap_audit.text.conversation import with_earlier_terms
+from recap_audit.text.encoders import load_encoder
 
 REFUSAL = "The documents do not contain enough information to answer."
 RULES_VERSION = 1  # raise it when a change of code changes results, so that old runs are not compared with new
@@ -46,12 +46,12 @@ class LocalEngine:
         self._weights = weights or shipped_weights()
 
     def fingerprint(self, settings: Settings) -> dict[str, Any]:
-        return {"engine": self.name, "weights": digest(self._weights), "rules": RULES_VERSION}
+        encoder = {"encoder": load_encoder(settings.encoder).identity} if settings.encoder else {}
+        return {"engine": self.name, "weights": digest(self._weights), "rules": RULES_VERSION, **encoder}
 
     def rewrite(self, ctx: StepContext) -> str:
         return with_earlier_terms(ctx.case.query, ctx.case.history)
 
-    @one_blas_thread()
     def answer(self, ctx: StepContext) -> str:
         """The key sentence of each document that is likely evidence."""
         if not ctx.case.initial:
@@ -66,7 +66,6 @@ class LocalEngine:
     def extract(self, ctx: StepContext) -> list[str]:
         return answer_labels(ctx.case.answer, ctx.case.query)
 
-    @one_blas_thread()
     def reconcile(self, ctx: StepContext) -> Sequence[Outcome]:
         if not ctx.case.initial:
             return []
@@ -74,11 +73,9 @@ class LocalEngine:
         ctx.memory["served"] = _beliefs(scores.passages, scores.chances.tolist())
         return served_verdicts(ctx, scores)
 
-    @one_blas_thread()
     def find_anchors(self, ctx: StepContext) -> list[Anchor]:
         return [*ledger.query_anchors(ctx.case.query), *ledger.answer_anchors(ctx, self._weights)]
 
-    @one_blas_thread()
     def grow_anchors(self, ctx: StepContext, documents: Sequence[Passage], verdicts: Sequence[Verdict]) -> list[Anchor]:
         served = dict(zip((passage.id for passage in ctx.case.initial), self._served_beliefs(ctx), strict=True))
         tied = {verdict.doc_id: TIED_BELIEF for verdict in verdicts if verdict.verdict != "IRRELEVANT"}
@@ -88,19 +85,20 @@ class LocalEngine:
         settled = [passage for passage in ctx.case.initial if served[passage.id] >= 0.5]
         return ledger.document_anchors(ctx, believed, [*settled, *ctx.evidence], self._weights)
 
-    @one_blas_thread()
     def generate(self, ctx: StepContext) -> list[Probe]:
         return plan_probes(ctx)
 
     def reformulate(self, ctx: StepContext, probes: Sequence[Probe]) -> list[list[str]]:
         return [rewordings(ctx, probe) for probe in probes]
 
-    @one_blas_thread()
     def score(self, ctx: StepContext, candidates: Sequence[Candidate]) -> list[float]:
         """The chance that each candidate is useful evidence. Probes and topics may come from any engine."""
         return self._score(ctx, candidates).chances[-len(candidates) :].tolist() if candidates else []
 
-    @one_blas_thread()
+    def relevance(self, query: str, passages: Sequence[Passage], settings: Settings) -> list[float]:
+        """The chance that each of `passages` is evidence for `query`, whatever their order and whoever served them."""
+        return score_served(query, passages, self._weights).chances.tolist() if passages else []
+
     def judge(self, ctx: StepContext, candidates: Sequence[Candidate]) -> Sequence[Outcome]:
         if not candidates:
             return []

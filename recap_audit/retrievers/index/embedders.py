@@ -1,4 +1,4 @@
-"""The default embedder, and the user's own behind a cache, so that no text is paid for twice."""
+"""Embedders for the built-in index: the default, ONNX models, and the user's own behind a cache."""
 
 import hashlib
 import json
@@ -16,6 +16,7 @@ from recap_audit.errors import SetupError
 from recap_audit.retrievers.fingerprints import digest, fingerprint_of
 from recap_audit.retrievers.index.folders import locked
 from recap_audit.text import embeddings as wordllama
+from recap_audit.text.encoders import load_encoder
 from recap_audit.text.secrets import describe
 
 Vectors = NDArray[np.float32]
@@ -32,7 +33,27 @@ class WordLlamaEmbeddings(Embeddings):
         return self.embed_documents([text])[0]
 
 
+class OnnxEmbeddings(Embeddings):
+    """A sentence transformer on ONNX Runtime. It needs no key, and caches its vectors by text.
+
+    Args:
+        name: `minilm`, which is downloaded once, or `onnx:FOLDER`, where FOLDER holds model.onnx and tokenizer.json.
+    """
+
+    def __init__(self, name: str = "minilm") -> None:
+        self.encoder = load_encoder(name)
+
+    def embed_documents(self, texts: list[str]) -> list[list[float]]:
+        return self.encoder.encode(texts).tolist()
+
+    def embed_query(self, text: str) -> list[float]:
+        return self.embed_documents([text])[0]
+
+
 class DefaultEmbedder:
+    """WordLlama, as the index uses it."""
+
+    is_free = True
     key = "wordllama"
     fingerprint: Any = key
     dimensions = wordllama.DIMENSIONS
@@ -44,7 +65,29 @@ class DefaultEmbedder:
         return wordllama.embed([text])[0]
 
 
+class OnnxEmbedder:
+    """`embeddings`, as the index uses them. The model is known by its content, so its folder may move."""
+
+    is_free = True
+
+    def __init__(self, embeddings: OnnxEmbeddings) -> None:
+        self._encoder = embeddings.encoder
+        self.key = self._encoder.identity
+        self.fingerprint: Any = self.key
+        self.dimensions = self._encoder.dimensions
+
+    def documents(self, texts: Sequence[str]) -> Vectors:
+        return self._encoder.encode(texts)
+
+    def query(self, text: str) -> Vectors:
+        return self._encoder.encode([text])[0]
+
+
 class CachedEmbedder:
+    """The user's own `embeddings`, with a cache under `root` so that no text is paid for twice."""
+
+    is_free = False
+
     def __init__(self, embeddings: Embeddings, root: Path) -> None:
         self._embeddings = embeddings
         self.fingerprint: Any = fingerprint_of(embeddings)
@@ -80,10 +123,13 @@ class CachedEmbedder:
             ) from error
 
 
-Embedder = DefaultEmbedder | CachedEmbedder
+Embedder = DefaultEmbedder | OnnxEmbedder | CachedEmbedder
 
 
 def embedder_for(embeddings: Embeddings | None, root: Path) -> Embedder:
+    """What the index embeds with. `embeddings` is None for the default; `root` is the index's cache folder."""
+    if type(embeddings) is OnnxEmbeddings:
+        return OnnxEmbedder(embeddings)
     if embeddings is None or type(embeddings) is WordLlamaEmbeddings:
         return DefaultEmbedder()
     if not (hasattr(embeddings, "embed_documents") and hasattr(embeddings, "embed_query")):
