@@ -71,6 +71,7 @@ class ModelClient:
         self.max_observed_cost = 0.0  # of the calls that cost more than they had reserved
         self.pricing = ModelPricing(self.name, "azure" if "Azure" in type(llm).__name__ else None, limits.prices)
         self.capabilities = Capabilities()
+        self.prompt_tokens: int | None = None  # the longest prompt that leaves room for a reply; None if unknown
         self.has_succeeded: set[bool] = set()  # it has answered: without a schema (False), with one (True)
         self._model_for = lru_cache(maxsize=128)(self._copy_with)  # LangChain describes each new copy afresh
         self.first_call = threading.Lock()

@@ -20,7 +20,7 @@ from recap_audit.engines.llm.parsing import Tokens
 from recap_audit.engines.llm.rate_limiter import InProcessRateLimiter, RateLimiter
 from recap_audit.engines.llm.requests import Request
 from recap_audit.engines.protocol import StepContext
-from recap_audit.errors import Halted, SetupError
+from recap_audit.errors import BudgetExceeded, Halted, SetupError
 from recap_audit.state.settings import Limits, Step
 from recap_audit.state.usage import Spend
 from recap_audit.text.tokens import estimate_tokens
@@ -188,7 +188,9 @@ class Gateway:
         while (answer := self._resources.journal.reserve(worst, cap)) == "wait" and time.monotonic() < deadline:
             self._cancel.sleep(0.02)
         if answer != "granted":
-            raise Halted(f"The budget is used up: the next call could pass the cap of ${cap:g}. Raise --max-cost.")
+            raise BudgetExceeded(
+                f"The budget is used up: the next call could pass the cap of ${cap:g}. Raise --max-cost."
+            )
         return worst
 
     def _spend(self, client: ModelClient, attempt: Attempt, expected: int) -> Spend:

@@ -11,7 +11,7 @@ _SAMPLING = ("top_p", "seed", "reasoning_effort", "frequency_penalty", "presence
 _OPTIONS = ("extra_body", "model_kwargs", "reasoning", "thinking")
 
 
-def load_model(name: str, base_url: str | None = None) -> Any:
+def load_model(name: str, base_url: str | None = None, need_key: bool = True) -> Any:
     """A LangChain chat model from PROVIDER:NAME. With `base_url`, a bare name means an OpenAI-compatible server."""
     from langchain.chat_models import init_chat_model
 
@@ -34,7 +34,9 @@ def load_model(name: str, base_url: str | None = None) -> Any:
                 raise _missing("OPENAI_API_KEY", name)
             options["api_key"] = "no-key"  # local servers need none, but the client insists
     elif (provider == "openai" or name.startswith("gpt-")) and not os.environ.get("OPENAI_API_KEY"):
-        raise _missing("OPENAI_API_KEY", name)
+        if need_key:
+            raise _missing("OPENAI_API_KEY", name)
+        options["api_key"] = "no-key"
     if name.endswith(":") or not name.strip():
         raise SetupError(f"The model {name!r} has no name. Write PROVIDER:NAME, as in openai:gpt-4.1.")
     try:
