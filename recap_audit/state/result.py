@@ -1,13 +1,15 @@
 """What an audit found for one query: a line of results.jsonl."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from pydantic import computed_field
 
+from recap_audit.state import display
 from recap_audit.state.records import (
     Anchor,
     Contradiction,
     Finding,
+    Importance,
     Overflow,
     Passage,
     Probe,
@@ -19,7 +21,6 @@ from recap_audit.state.records import (
     Unjudged,
     Verdict,
 )
-from recap_audit.state.tables import data_frame, html_table
 from recap_audit.state.usage import Usage
 
 if TYPE_CHECKING:
@@ -28,7 +29,27 @@ if TYPE_CHECKING:
 HEADLINE_CONFIDENCE = 0.5  # below it, a gap from the local engine is only a lead
 
 
+MissKind = Literal["contradiction", "gap", "minor", "lead"]
+
+
+class Miss(NamedTuple):
+    """A contradiction or a gap, with the ids of its evidence. Only gaps have a confidence and an importance."""
+
+    kind: MissKind
+    label: str
+    evidence: list[str]
+    confidence: float | None = None
+    importance: Importance | None = None
+
+    @property
+    def is_headline(self) -> bool:
+        """Whether it counts as missed. Minor gaps and leads do not."""
+        return self.kind in ("contradiction", "gap")
+
+
 class AuditResult(Record):
+    """One query's audit. Start with `finding` and `misses`; docs/runs.md describes every field."""
+
     query_id: str
     query: str
     history: list[Turn] = []
@@ -37,7 +58,7 @@ class AuditResult(Record):
     engine: str = ""
     status: Literal["ok", "incomplete", "failed"]
     error: str | None = None
-    retryable: bool = False  # something failed for a passing cause, so resuming runs it again
+    retryable: bool = False  # something failed with a transient error, so resuming runs it again
     warnings: list[str] = []
     stop_reason: StopReason | None = None  # None if it failed before the loop began
     iterations: int = 0
@@ -60,6 +81,7 @@ class AuditResult(Record):
     screened: list[Screened] = []
     contradictions: list[str] = []  # the ids of all documents that contradict the answer
     contradiction_groups: list[Contradiction] = []  # the same documents, by what they dispute
+    lacking: list[str] = []  # what the query still needs and no document that was found gives, in a model's words
     no_evidence: bool | None = None  # the engine's own call that nothing answers the query, if it makes one
 
     depth_reached: int = 0  # the most documents that one probe returned
@@ -107,7 +129,7 @@ class AuditResult(Record):
         """The first that fits: missed, no_evidence, possible (only minor gaps or leads), covered. None if failed."""
         if self.status == "failed":
             return None
-        if self.headline_gaps or self.contradictions:
+        if self.headline_gaps or self.contradictions or self.contradiction_groups:
             return "missed"
         if self.evidence_ids.isdisjoint(self.initial_ids) if self.no_evidence is None else self.no_evidence:
             return "no_evidence"
@@ -121,40 +143,58 @@ class AuditResult(Record):
 
     @property
     def gap_evidence_ids(self) -> set[str]:
+        """The evidence of all gaps, minor ones and leads included."""
         return {doc_id for topic in self.topics if topic.is_gap for doc_id in topic.evidence}
 
     @property
     def missed_ids(self) -> set[str]:
         """The evidence of all gaps and contradictions."""
-        return self.gap_evidence_ids.union(self.contradictions)
+        return self.gap_evidence_ids.union(
+            self.contradictions, *(group.evidence for group in self.contradiction_groups)
+        )
 
-    def to_dataframe(self) -> "pandas.DataFrame":
-        """A row for each gap's evidence document."""
-        return data_frame(self._gap_rows(), GAP_COLUMNS)
+    @property
+    def grouped_contradictions(self) -> list[Contradiction]:
+        """`contradiction_groups`, and for documents in none of them, a group for each topic that they dispute."""
+        grouped = {doc_id for group in self.contradiction_groups for doc_id in group.evidence}
+        if not (loose := [doc_id for doc_id in self.contradictions if doc_id not in grouped]):
+            return self.contradiction_groups
+        topics = {topic.id: topic.label for topic in self.topics}
+        labels = {
+            verdict.doc_id: verdict.label or next((topics[at] for at in verdict.covers if at in topics), None)
+            for verdict in self.verdicts
+        }
+        groups: dict[str, list[str]] = {}
+        for doc_id in dict.fromkeys(loose):
+            groups.setdefault(labels.get(doc_id) or "The answer is disputed", []).append(doc_id)
+        return [*self.contradiction_groups, *(Contradiction(label=name, evidence=ids) for name, ids in groups.items())]
 
-    def _gap_rows(self) -> list[list[object]]:
-        quotes = {verdict.doc_id: verdict.quote for verdict in self.verdicts}
+    @property
+    def misses(self) -> list[Miss]:
+        """All that was not served, in reading order: contradictions, headline gaps, then minor gaps or leads."""
+        lesser: MissKind = "lead" if self.engine.startswith("local") else "minor"
         return [
-            [gap.label, gap.confidence, doc_id, self.ranks.get(doc_id), quotes.get(doc_id, "")]
-            for gap in self.gaps
-            for doc_id in gap.evidence
+            *(Miss("contradiction", group.label, group.evidence) for group in self.grouped_contradictions),
+            *(
+                Miss(
+                    "gap" if self._is_headline(gap) else lesser, gap.label, gap.evidence, gap.confidence, gap.importance
+                )
+                for gap in self.gaps
+            ),
         ]
 
-    def _headline(self) -> str:
-        found = (
-            f"failed: {self.error}"
-            if self.status == "failed"
-            else f"{self.gap_count} gaps in {len(self.topics)} topics"
-        )
-        return f"{found} ({self.status}, {len(self.unjudged)} unjudged, engine: {self.engine})"
+    @property
+    def is_blind(self) -> bool:
+        """Whether the audit needed to look past the served documents and saw nothing, so that gaps are unknown."""
+        nothing_to_ask = not self.probes and self.stop_reason == "converged"
+        return self.status != "failed" and not (self.depth_reached or self.candidate_ids or nothing_to_ask)
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """A row for each evidence document of each contradiction and gap. It needs pandas."""
+        return display.result_frame(self)
 
     def __str__(self) -> str:
-        gaps = [f"- {gap.label} [{', '.join(gap.evidence)}]" for gap in self.gaps]
-        return "\n".join([self.query, self._headline(), *gaps, *(f"! {warning}" for warning in self.warnings)])
+        return display.result_text(self)
 
     def _repr_html_(self) -> str:
-        notes = [f"Answer: {self.answer}", self._headline(), *self.warnings]
-        return html_table(self.query, notes, GAP_COLUMNS, self._gap_rows())
-
-
-GAP_COLUMNS = ("gap", "confidence", "doc_id", "rank", "quote")
+        return display.result_html(self)

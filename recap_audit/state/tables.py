@@ -9,6 +9,7 @@ if TYPE_CHECKING:
 
 
 def data_frame(rows: Sequence[Sequence[object]], columns: Sequence[str]) -> "pandas.DataFrame":
+    """These rows under these column names. Without pandas, the ImportError says what to install."""
     try:
         import pandas
     except ImportError as error:
@@ -17,6 +18,8 @@ def data_frame(rows: Sequence[Sequence[object]], columns: Sequence[str]) -> "pan
 
 
 def html_table(title: str, notes: Sequence[str], columns: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """A heading, a paragraph for each note and, if there are rows, a table. All text is escaped."""
+
     def line(tag: str, values: Sequence[object]) -> str:
         cells = (
             "" if value is None else f"{value:.2f}" if isinstance(value, float) else str(value) for value in values
