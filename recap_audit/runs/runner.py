@@ -1,5 +1,6 @@
 """Many queries into one run folder, resuming whatever it already holds."""
 
+import logging
 import signal
 import time
 from collections import deque
@@ -11,18 +12,21 @@ from pathlib import Path
 
 from recap_audit.engines.llm.pricing import ModelPricing
 from recap_audit.errors import Halted, SetupError
+from recap_audit.inputs.queries import as_released
 from recap_audit.runs.executors.base import Executor, Identity, distinct_contexts
-from recap_audit.runs.interpreter import tuned_interpreter
-from recap_audit.runs.run import Run
+from recap_audit.runs.run import ERRORS, Run, stored_manifest
 from recap_audit.runs.signals import caught_signals
 from recap_audit.runs.storage.databases import check_address, is_storage_error
-from recap_audit.runs.storage.folder import Folder, Stored, resumed
+from recap_audit.runs.storage.folder import Folder, Stored
 from recap_audit.runs.storage.manifest import Summary
+from recap_audit.runs.storage.resuming import StoredWork, manifest_to_continue
 from recap_audit.runs.storage.store import Store, check_store, connect, has_paid
 from recap_audit.runs.worker import Finished, input_hash
 from recap_audit.state.records import Query
 from recap_audit.text.secrets import describe
 from recap_audit.threads import CancelToken
+
+_log = logging.getLogger(__name__)
 
 _FAILURES_IN_A_ROW = 8
 _GRACE_SECONDS = 5.0  # after a signal, for replies that are on their way
@@ -46,24 +50,33 @@ def run_queries(
     on_saved: Callable[[Run], object] = lambda run: None,
     cancel: CancelToken | None = None,
 ) -> Run:
-    """Raises Halted if it stops unfinished. `on_saved` is called either way, while the folder is still locked."""
+    """Audit `queries` into the folder `out`. Raises Halted if it stops unfinished.
+
+    `on_saved` is called either way, while the folder is still locked.
+    """
+    earlier = stored_manifest(out)
+    if earlier and earlier.package_version is None:
+        queries = as_released(queries)  # it keeps the query ids that it started with
     hashes = {query.id: input_hash(query) for query in queries}
     if store_url:
         check_address(store_url)
     with ExitStack() as stack:
         stack.callback(executor.close)
-        stack.enter_context(tuned_interpreter())
-        identity = executor.identify(distinct_contexts(queries))
+        identity = executor.identify(distinct_contexts(queries), earlier and earlier.fingerprints)
         if remote := connect(store_url):
             stack.callback(remote.close)
         folder = Folder(out)
         stack.callback(folder.release)
         try:
-            saved, stored = folder.saved_manifest(), folder.stored()
+            saved, stored = stored_manifest(out), folder.stored()
             if identity.calls_model:
                 check_store(saved, remote, out)
-            has_work = bool(stored) or (saved is not None and has_paid(saved, out, remote))
-            manifest = resumed(saved, identity.manifest, has_work, out)
+            work = StoredWork(
+                any_work=bool(stored) or (saved is not None and has_paid(saved, out, remote)),
+                any_findings=not all(result.failed for result in stored.values()),
+                more_to_audit=bool(_to_audit(queries, stored)),
+            )
+            manifest = manifest_to_continue(saved, identity.manifest, work, out)
             _check_same_queries(stored, hashes, out)
             total = len(hashes.keys() | stored.keys())
             summary = manifest.summary.model_copy(update={"queries": total, "unfinished": total - len(stored)})
@@ -76,7 +89,9 @@ def run_queries(
             on_saved(run)
         except Exception as error:
             if is_storage_error(error):
-                raise Halted(f"Can't save the run ({describe(error)}). Free some space, or mend the store.") from None
+                raise Halted(
+                    f"Can't save the run ({describe(error)}). Free some disk space, or check the store."
+                ) from None
             raise
     if session.interrupted:
         raise KeyboardInterrupt
@@ -86,6 +101,8 @@ def run_queries(
 
 
 class _Session:
+    """One invocation's work on a run: it submits queries and saves their results."""
+
     def __init__(
         self,
         executor: Executor,
@@ -103,9 +120,9 @@ class _Session:
         self._done = self._failed = self._failures_in_a_row = 0
 
     def work(self, queries: Sequence[Query], on_progress: Callable[[Progress], None]) -> None:
-        waiting = deque(query for query in queries if query.id not in self._stored)
-        waiting += (query for query in queries if query.id in self._stored and self._stored[query.id].retryable)
+        waiting = deque(_to_audit(queries, self._stored))
         finished_before = len(queries) - len(waiting)
+        _log.info("%s: %d queries to audit, %d already done.", self._folder.path, len(waiting), finished_before)
         priced = self._prepare()
         running: set[Future[Finished]] = set()
         give_up_at = float("inf")
@@ -141,12 +158,10 @@ class _Session:
             halted=str(self.cancel.error) if self.cancel.error else None,
             notes=list(dict.fromkeys(notes)),
         )
-        run = Run(self._folder.path)
-        run.summary = run.manifest.summary  # just counted
-        return run
+        return Run.just_saved(self._folder.path)
 
     def _prepare(self) -> bool:
-        """Clear what a kill left of finished queries, and start the crew. Whether every model has a price."""
+        """Clear finished queries' leftovers and start the executor. Returns whether every model has a price."""
         journal = self._store.journal
         for query_id in journal.queries_with_replies() & self._stored.keys():
             if not self._stored[query_id].retryable:
@@ -166,11 +181,16 @@ class _Session:
         try:
             finished = future.result()
             earlier = self._stored.get(finished.query_id)
-            is_setback = bool(finished.error and earlier and not earlier.failed)  # then the earlier result stands
-            if not is_setback:
+            failed_retry = bool(finished.error and earlier and not earlier.failed)  # the earlier result is kept
+            if not failed_retry:
                 self._folder.add(finished, durable=self._identity.calls_model)
+            if finished.traceback:
+                self._folder.add_traceback(finished.query_id, finished.traceback)
+                _log.debug("Query %r failed. Its traceback is in %s.", finished.query_id, self._folder.path / ERRORS)
             if self._identity.spends:
-                self._store.forget(finished.query_id, self._hashes[finished.query_id], finished.retryable or is_setback)
+                self._store.forget(
+                    finished.query_id, self._hashes[finished.query_id], finished.retryable or failed_retry
+                )
         except (Halted, SetupError) as error:
             self.cancel.set(error)
             return
@@ -178,6 +198,9 @@ class _Session:
             cause = "Can't save the run" if is_storage_error(error) else "A worker failed"
             self.cancel.set(Halted(f"{cause} ({describe(error)})."))
             return
+        _log.debug(
+            "Query %r is done%s.", finished.query_id, f", with an error: {finished.error}" if finished.error else ""
+        )
         self._done += 1
         self._failed += finished.error is not None
         if not (finished.error and finished.retryable):
@@ -190,10 +213,16 @@ class _Session:
                 )
 
 
+def _to_audit(queries: Sequence[Query], stored: dict[str, Stored]) -> list[Query]:
+    """New queries first, then those that failed for a transient cause."""
+    again = [query for query in queries if query.id in stored and stored[query.id].retryable]
+    return [query for query in queries if query.id not in stored] + again
+
+
 def _check_same_queries(stored: dict[str, Stored], hashes: dict[str, str], out: Path) -> None:
     for query_id, hashed_input in hashes.items():
         if query_id in stored and stored[query_id].input_hash not in ("", hashed_input):
             raise SetupError(
-                f"{out} can't be resumed: query {query_id} was audited with another text, log or context "
+                f"{out} can't be resumed: query {query_id} was audited with a different text, log or context "
                 "(was --ignore-log changed?). Undo that, or use a new --out."
             )

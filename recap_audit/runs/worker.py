@@ -17,6 +17,8 @@ from recap_audit.graph.steps import UNSAVED
 from recap_audit.nodes.deps import AnswerWriter
 from recap_audit.runs.storage.databases import is_storage_error
 from recap_audit.runs.storage.journal import SqlJournal
+from recap_audit.runs.storage.manifest import Manifest
+from recap_audit.runs.tracebacks import RecordsFailures, collected_failures, format_traceback
 from recap_audit.state.records import Candidate, Passage, Query
 from recap_audit.state.result import AuditResult
 from recap_audit.state.usage import Spend
@@ -35,9 +37,11 @@ class Finished:
     documents: dict[str, str]  # Passage.key -> its line
     retryable: bool
     error: str | None
+    traceback: str | None = None  # of the exception that failed the query
 
 
 def input_hash(query: Query) -> str:
+    """Tells whether a stored result was audited from this very input."""
     # Stored runs hold hashes from before these fields existed.
     unused = {name for name in ("history", "search_query") if not getattr(query, name)}
     try:
@@ -49,15 +53,18 @@ def input_hash(query: Query) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def thread_id(run_id: str, query_id: str, hashed_input: str) -> str:
-    return f"{run_id}:{query_id}:{hashed_input}"
+def thread_id(prefix: str, query_id: str, hashed_input: str) -> str:
+    """The query's LangGraph checkpoint thread."""
+    return f"{prefix}:{query_id}:{hashed_input}"
 
 
 class Worker:
+    """Audits one query at a time for each thread that calls it."""
+
     def __init__(
         self,
         components: AuditComponents,
-        run_id: str,
+        manifest: Manifest,
         journal: SqlJournal | None,
         cancel: CancelToken,
         note: Callable[[str], None],
@@ -65,13 +72,19 @@ class Worker:
         config: RunnableConfig | None = None,
     ) -> None:
         """Without a journal there are no checkpoints either: for work that is free, they cost more than they save."""
-        self._run_id, self._journal, self._cancel, self._config = run_id, journal, cancel, config or {}
+        self._checkpoint_prefix = manifest.checkpoint_prefixes[-1]
+        self._journal, self._cancel, self._config = journal, cancel, config or {}
         deps = components.deps()
         if journal:
             reader = deps.reader and _JournalledReader(deps.reader, journal)
             deps = replace(
                 deps, engine=components.make_engine(RunResources(journal, rate_limiter, cancel, note)), reader=reader
             )
+        recorded: Any = {
+            "retriever": RecordsFailures(deps.retriever),
+            "reader": deps.reader and RecordsFailures(deps.reader),
+        }
+        deps = replace(deps, **recorded)
         self._engine_name = deps.engine.name
         self._graph = compile_graph(deps)
         self._checkpointer = self._graph.checkpointer = journal.database.checkpointer if journal else None
@@ -81,12 +94,14 @@ class Worker:
         documents: dict[str, Passage] = {}
         hashed_input = input_hash(query)
         try:
-            result = self._run_graph(query, thread_id(self._run_id, query.id, hashed_input), documents)
+            with collected_failures() as failures:
+                result = self._run_graph(query, thread_id(self._checkpoint_prefix, query.id, hashed_input), documents)
         except (Halted, SetupError):
             raise
         except Exception as error:
             if is_storage_error(error):
                 raise
+            failures.append(error)
             failure = {"status": "failed", "error": describe(error), "retryable": True, "context": query.context}
             result = AuditResult.model_validate(
                 {"query_id": query.id, "query": query.query, "engine": self._engine_name, **failure}
@@ -95,7 +110,8 @@ class Worker:
         if self._journal:  # it also knows what interrupted and repeated tries have cost
             result = result.model_copy(update={"usage": self._journal.usage(query.id)})
         lines = {key: _document_line(key, documents[key]) for key in result.document_keys.values()}
-        return Finished(query.id, _result_line(result, hashed_input), lines, result.retryable, result.error)
+        traceback = format_traceback(failures[-1]) if failures and result.status == "failed" else None
+        return Finished(query.id, _result_line(result, hashed_input), lines, result.retryable, result.error, traceback)
 
     def _run_graph(self, query: Query, thread: str, documents: dict[str, Passage]) -> AuditResult:
         unsaved = {part: self._config.get(part, {}) for part in ("configurable", "metadata")}
@@ -137,7 +153,7 @@ class Worker:
 
 
 class _JournalledReader:
-    """The application's chain costs money too, and another answer would void every reply built on the first."""
+    """The application's chain costs money too, and a different answer would invalidate every journalled reply."""
 
     def __init__(self, reader: AnswerWriter, journal: SqlJournal) -> None:
         self._reader, self._journal = reader, journal

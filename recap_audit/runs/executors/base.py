@@ -1,5 +1,6 @@
 """What audits a run's queries: the Executor protocol, and what every executor must agree on."""
 
+import copy
 import json
 from collections.abc import Iterable
 from concurrent.futures import Future
@@ -18,7 +19,7 @@ ContextCheck = tuple[dict[str, Any], bool]  # a context, and whether the reader 
 
 
 class Identity(Record):
-    """What a process would audit with."""
+    """The engine, settings and retriever that a process would audit with."""
 
     manifest: Manifest
     limits: Limits
@@ -56,10 +57,12 @@ class Identity(Record):
 
 
 class Executor(Protocol):
-    notes: set[str]
+    """Audits the queries that the runner submits."""
 
-    def identify(self, contexts: list[ContextCheck]) -> Identity:
-        """Build and check everything, paying for nothing."""
+    notes: set[str]  # fallbacks and warnings that concern the whole run
+
+    def identify(self, contexts: list[ContextCheck], stored: Fingerprints | None) -> Identity:
+        """Build and check everything, without a model call. `stored` is from the run being resumed, if any."""
 
     def start(self, store: Store, manifest: Manifest, cancel: CancelToken) -> None: ...
 
@@ -69,6 +72,15 @@ class Executor(Protocol):
     def submit(self, query: Query) -> Future[Finished]: ...
 
     def close(self) -> None: ...
+
+
+def as_stored(components: AuditComponents, stored: Fingerprints | None) -> AuditComponents:
+    """`components` with the chunking and the form of fingerprint that a stored run started with."""
+    if stored is None or not hasattr(components.retriever, "as_stored"):
+        return components
+    components = copy.copy(components)
+    components.retriever = components.retriever.as_stored(stored.retriever)
+    return components
 
 
 def queries_at_once(calls_model: bool, waits_on_others: bool, limits: Limits) -> int:

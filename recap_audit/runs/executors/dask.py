@@ -1,4 +1,4 @@
-"""A run's queries on Dask workers. This is the coordinator's side; remote.py is the workers'."""
+"""A run's queries on Dask workers. This is the coordinator's side; dask_worker.py is the workers'."""
 
 import logging
 import math
@@ -8,14 +8,15 @@ import time
 import uuid
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from recap_audit.errors import Halted, SetupError
 from recap_audit.graph.components import Recipe
-from recap_audit.runs.executors import dask_worker as dask_worker
+from recap_audit.runs.executors import dask_worker
 from recap_audit.runs.executors.base import ContextCheck, Identity, queries_at_once
-from recap_audit.runs.storage.manifest import Manifest
+from recap_audit.runs.storage.manifest import Fingerprints, Manifest
 from recap_audit.runs.storage.store import Store
 from recap_audit.runs.worker import Finished
 from recap_audit.state.records import Query
@@ -45,7 +46,8 @@ class DaskExecutor:
         self._threads = 0
         self.notes: set[str] = set()
 
-    def identify(self, contexts: list[ContextCheck]) -> Identity:
+    def identify(self, contexts: list[ContextCheck], stored: Fingerprints | None) -> Identity:
+        self._spec = replace(self._spec, stored=stored and stored.model_dump_json())
         self._connect()
         replies = self._client.run(dask_worker.identify, self._spec, contexts, on_error="return")
         self._cleanup.callback(self._tell_workers_to_forget)
@@ -65,6 +67,7 @@ class DaskExecutor:
         self._job = dask_worker.Job(
             spec=self._spec,
             manifest=manifest.model_dump_json(),
+            expected=self._identity.manifest.model_dump_json(),
             session=store.session,
             folder=str(store.folder_path.resolve()),
             host=socket.gethostname(),
@@ -74,7 +77,7 @@ class DaskExecutor:
         start_thread(self._watch)
 
     def capacity(self) -> int:
-        # One query in hand for each thread and one behind it; the rest of the input stays with us.
+        # One query running on each thread and one queued; the rest of the input stays on the coordinator.
         fed = max(1, 2 * self._threads)
         return min(fed, queries_at_once(True, True, self._identity.limits)) if self._identity.calls_model else fed
 
@@ -165,7 +168,7 @@ class DaskExecutor:
 
     def _tell_workers_to_forget(self) -> None:
         if self._workers is None and self._threads:
-            with suppress(Exception):  # a courtesy to long-lived workers, which must not hide why the run ended
+            with suppress(Exception):  # this only frees workers' memory, and must not hide why the run ended
                 self._client.run(dask_worker.forget, self._spec.token, on_error="ignore")
 
 

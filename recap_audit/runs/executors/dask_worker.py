@@ -11,11 +11,12 @@ from pathlib import Path
 from recap_audit.engines.llm.rate_limiter import InProcessRateLimiter
 from recap_audit.errors import Halted, SetupError
 from recap_audit.graph.components import AuditComponents, Recipe
-from recap_audit.runs.executors.base import ContextCheck, Identity
+from recap_audit.runs.executors.base import ContextCheck, Identity, as_stored
 from recap_audit.runs.storage.databases import Postgres, Sqlite
-from recap_audit.runs.storage.folder import manifest_differences
+from recap_audit.runs.storage.differences import listed
 from recap_audit.runs.storage.journal import SqlJournal
-from recap_audit.runs.storage.manifest import Manifest
+from recap_audit.runs.storage.manifest import Fingerprints, Manifest
+from recap_audit.runs.storage.resuming import changes_between
 from recap_audit.runs.worker import Finished, Worker
 from recap_audit.state.records import Query
 from recap_audit.state.settings import Limits
@@ -29,12 +30,14 @@ _IDLE_SECONDS = 3600  # a killed coordinator never tells its workers to forget
 class WorkerSpec:
     token: str
     recipe: str  # JSON
+    stored: str | None = None  # JSON: the fingerprints of the run being resumed
 
 
 @dataclass(frozen=True)
 class Job:
     spec: WorkerSpec
-    manifest: str  # JSON
+    manifest: str  # JSON: the run's
+    expected: str  # JSON: the manifest that the first workers would have written
     session: str
     folder: str
     host: str
@@ -85,7 +88,7 @@ def audit(job: Job, query: str) -> tuple[Finished | Exception, set[str]]:
 
 
 def ignore_ctrl_c() -> None:
-    """A terminal sends it to local workers too, but the coordinator ends the run in good order."""
+    """A terminal sends it to local workers too, but the coordinator shuts the run down cleanly."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
@@ -96,24 +99,29 @@ def forget(token: str) -> None:
 
 
 def check_same(wanted: Manifest, own: Manifest, worker: str) -> None:
-    if changed := manifest_differences(wanted, own):
-        raise SetupError(f"Worker {worker} would audit otherwise than the rest ({changed}). Give all the same files.")
+    changes = changes_between(wanted, own)
+    if changed := listed([*changes.by_user, *changes.by_upgrade]):
+        raise SetupError(
+            f"Worker {worker} differs from the other workers ({changed}). "
+            "Give them all the same files and the same version of recap-audit."
+        )
 
 
 def _worker_state(spec: WorkerSpec) -> _WorkerState:
     if spec.token not in _worker_states:
-        _worker_states[spec.token] = _WorkerState(Recipe.model_validate_json(spec.recipe).build())
+        stored = Fingerprints.model_validate_json(spec.stored) if spec.stored else None
+        _worker_states[spec.token] = _WorkerState(as_stored(Recipe.model_validate_json(spec.recipe).build(), stored))
     _worker_states[spec.token].used_at = now = time.monotonic()
-    for token in [
-        token for token, worker_state in list(_worker_states.items()) if now - worker_state.used_at > _IDLE_SECONDS
-    ]:
-        forget(token)
+    for token, state in list(_worker_states.items()):
+        if now - state.used_at > _IDLE_SECONDS:
+            forget(token)
     return _worker_states[spec.token]
 
 
 def _worker(worker_state: _WorkerState, job: Job) -> Worker:
     manifest, identity = Manifest.model_validate_json(job.manifest), Identity.of(worker_state.components, [])
-    check_same(manifest, identity.manifest, socket.gethostname())  # it may have joined after the run began
+    # It may have joined after the run started.
+    check_same(Manifest.model_validate_json(job.expected), identity.manifest, socket.gethostname())
     shares_folder = socket.gethostname() == job.host and Path(job.folder).is_dir()
     if identity.calls_model and not (job.store_url or shares_folder):
         raise SetupError("it can't reach the run folder. Give --store postgresql://...")
@@ -124,9 +132,7 @@ def _worker(worker_state: _WorkerState, job: Job) -> Worker:
         rate_limiter = (
             _ClusterRateLimiter(worker_state.journal, job.session, identity.limits) if identity.calls_model else None
         )
-    return Worker(
-        worker_state.components, manifest.run_id, worker_state.journal, cancel, worker_state.notes.add, rate_limiter
-    )
+    return Worker(worker_state.components, manifest, worker_state.journal, cancel, worker_state.notes.add, rate_limiter)
 
 
 class _ClusterRateLimiter:
@@ -136,9 +142,8 @@ class _ClusterRateLimiter:
         from distributed import Semaphore
 
         self._journal, self._session, self._limits = journal, session, limits
-        self._own = InProcessRateLimiter(
-            Limits(concurrency=limits.concurrency)
-        )  # slows this worker down when it is refused
+        # Slows this worker down when it is rate-limited.
+        self._own = InProcessRateLimiter(Limits(concurrency=limits.concurrency))
         self._shared = Semaphore(limits.concurrency, name=f"recap-{session}")
 
     def acquire(self, tokens: int, timeout: float) -> bool:

@@ -5,8 +5,8 @@ from concurrent.futures import Future
 from langchain_core.runnables import RunnableConfig
 
 from recap_audit.graph.components import AuditComponents
-from recap_audit.runs.executors.base import ContextCheck, Identity, queries_at_once
-from recap_audit.runs.storage.manifest import Manifest
+from recap_audit.runs.executors.base import ContextCheck, Identity, as_stored, queries_at_once
+from recap_audit.runs.storage.manifest import Fingerprints, Manifest
 from recap_audit.runs.storage.store import Store
 from recap_audit.runs.worker import Finished, Worker
 from recap_audit.state.records import Query
@@ -18,13 +18,14 @@ class ThreadExecutor:
         self._components, self._config = components, config
         self.notes: set[str] = set()
 
-    def identify(self, contexts: list[ContextCheck]) -> Identity:
+    def identify(self, contexts: list[ContextCheck], stored: Fingerprints | None) -> Identity:
+        self._components = as_stored(self._components, stored)
         self._identity = Identity.of(self._components, contexts)
         return self._identity
 
     def start(self, store: Store, manifest: Manifest, cancel: CancelToken) -> None:
         journal = store.journal if self._identity.spends else None
-        self._worker = Worker(self._components, manifest.run_id, journal, cancel, self.notes.add, config=self._config)
+        self._worker = Worker(self._components, manifest, journal, cancel, self.notes.add, config=self._config)
 
     def capacity(self) -> int:
         return queries_at_once(self._identity.calls_model, self._identity.others_may_spend, self._identity.limits)

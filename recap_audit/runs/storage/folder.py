@@ -1,7 +1,6 @@
 """A run folder, opened for writing by one process."""
 
-import json
-import uuid
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,22 +9,26 @@ from filelock import FileLock, Timeout
 from pydantic_core import from_json
 
 from recap_audit.errors import SetupError
-from recap_audit.runs.run import DOCUMENTS, MANIFEST, RESULTS, Run, line_offsets, read_manifest
-from recap_audit.runs.storage.differences import differences, listed
+from recap_audit.runs.run import DOCUMENTS, ERRORS, MANIFEST, REPORT, RESULTS, Run, line_offsets
 from recap_audit.runs.storage.jsonl import append_lines, mend_last_line, read_lines, replace_file
 from recap_audit.runs.storage.manifest import Manifest
 from recap_audit.runs.worker import Finished
 
 _LOCK = ".lock"
+_OUR_DRAFT = re.compile(rf"({'|'.join(map(re.escape, (MANIFEST, RESULTS, REPORT)))})\.\d+\.tmp")  # from replace_file
 
 
 class Stored(NamedTuple):
+    """What resuming needs to know of a query that has a result."""
+
     input_hash: str
     retryable: bool
     failed: bool
 
 
 class Folder:
+    """Holds the folder's lock until `release`."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
@@ -42,16 +45,14 @@ class Folder:
     def release(self) -> None:
         self._lock.release()
 
-    def saved_manifest(self) -> Manifest | None:
-        return read_manifest(self.path) if (self.path / MANIFEST).exists() else None
-
     def open(self, manifest: Manifest) -> None:
         self.manifest = manifest
         self.save()
         for name in (RESULTS, DOCUMENTS):
             mend_last_line(self.path / name)
         for draft in self.path.glob("*.tmp"):
-            draft.unlink()
+            if _OUR_DRAFT.fullmatch(draft.name):  # left by a killed process
+                draft.unlink()
         self._document_keys = {int(key, 16) for key in line_offsets(self.path / DOCUMENTS, "key")}
 
     def stored(self) -> dict[str, Stored]:
@@ -74,6 +75,9 @@ class Folder:
         self._document_keys.update(new)
         append_lines(self.path / RESULTS, [finished.line], durable)
 
+    def add_traceback(self, query_id: str, traceback: str) -> None:
+        append_lines(self.path / ERRORS, [f"Query {query_id!r} failed.", traceback, ""])
+
     def put_in_order(self, query_ids: Sequence[str]) -> None:
         """One line a query, in the input's order, whichever finished first and however often it was run."""
         offsets = Run(self.path).result_offsets()
@@ -91,30 +95,6 @@ class Folder:
     def save(self, **changes: Any) -> None:
         self.manifest = self.manifest.model_copy(update=changes)
         replace_file(self.path / MANIFEST, [self.manifest.model_dump_json(indent=2).encode(), b"\n"])
-
-
-def resumed(saved: Manifest | None, wanted: Manifest, has_work: bool, path: Path) -> Manifest:
-    """The manifest to go on with. A folder that holds no work yet, say after a mistyped model, may start over."""
-    if saved is None:
-        return wanted.model_copy(update={"run_id": uuid.uuid4().hex[:16]})
-    changed = manifest_differences(saved, wanted)
-    if not changed:
-        return saved
-    if not has_work:
-        return wanted.model_copy(update={"run_id": saved.run_id, "store": saved.store})
-    raise SetupError(
-        f"{path} can't be resumed, because it was begun otherwise ({changed}). Undo that, or use a new --out."
-    )
-
-
-def manifest_differences(old: Manifest, new: Manifest) -> str:
-    return listed(differences(_identity(old), _identity(new)))
-
-
-def _identity(manifest: Manifest) -> dict[str, Any]:
-    # Through JSON, as the saved one has been. Prompts are compared by their hashes, in the engine's fingerprint.
-    data = json.loads(manifest.model_dump_json(exclude={"settings": {"prompts"}}))
-    return {"model": data["engine"], "settings": data["settings"], **data["fingerprints"]}
 
 
 def _is_foreign(path: Path) -> bool:

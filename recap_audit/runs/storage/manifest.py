@@ -12,10 +12,11 @@ from recap_audit.state.settings import Settings
 from recap_audit.state.usage import Usage
 
 FORMAT_VERSION = 1
+_IDS_NAMED = 100
 
 
 class Summary(Record):
-    """Failed and unfinished queries are left out of the means."""
+    """Counts over a run's queries. Failed and unfinished queries are left out of the means."""
 
     queries: int = 0
     unfinished: int = 0
@@ -27,6 +28,8 @@ class Summary(Record):
     unjudged: int = 0
     screened: int = 0
     queries_with_gaps: int = 0
+    findings: dict[str, int] = {}  # queries by their `finding`
+    no_evidence_ids: list[str] = []  # the first hundred queries that nothing is likely to answer
     gap_count: float | None = None
     gap_rate: float | None = None
     usage: Usage = Usage()  # also what unfinished queries have cost
@@ -35,7 +38,13 @@ class Summary(Record):
     def of(cls, results: Iterable[AuditResult], queries: int, usage: Usage | None = None) -> "Summary":
         counts: Counter[str] = Counter()
         gap_count, gap_rate, finished_usage = 0, 0.0, Usage()
+        findings: Counter[str] = Counter()
+        no_evidence_ids: list[str] = []
         for result in results:
+            if finding := result.finding:
+                findings[finding] += 1
+            if finding == "no_evidence" and len(no_evidence_ids) < _IDS_NAMED:
+                no_evidence_ids.append(result.query_id)
             counts.update(
                 {result.status: 1},
                 capped=result.stop_reason == "topic_cap",
@@ -51,6 +60,8 @@ class Summary(Record):
         return cls(
             **counts,
             queries=queries,
+            findings=dict(findings),
+            no_evidence_ids=no_evidence_ids,
             unfinished=max(0, queries - audited - counts["failed"]),
             gap_count=gap_count / audited if audited else None,
             gap_rate=gap_rate / audited if audited else None,
@@ -59,6 +70,8 @@ class Summary(Record):
 
 
 class Fingerprints(Record):
+    """What identifies the engine, retriever and reader across processes."""
+
     engine: dict[str, Any] = {}  # its kind, and its models and prompts or its weights
     retriever: dict[str, Any] = {}
     reader: dict[str, Any] | None = None  # the application's own chain, if it answered
@@ -92,6 +105,6 @@ class Manifest(Record):
         return {name: field.get_default(call_default_factory=True) for name, field in fields.items()} | stored
 
     @property
-    def checkpoint_prefix(self) -> str:
-        """It changes with each upgrade, so that new code never continues from the old code's state."""
-        return f"{self.run_id}.{self.upgrades}" if self.upgrades else self.run_id
+    def checkpoint_prefixes(self) -> list[str]:
+        """One for each upgrade, the current one last. New code thus never continues from the old code's state."""
+        return [self.run_id, *(f"{self.run_id}.{number}" for number in range(1, self.upgrades + 1))]

@@ -31,7 +31,8 @@ class Store:
 
     def forget(self, query_id: str, input_hash: str, keep_replies: bool) -> None:
         """A query's result is safe in the folder, so its working data can go."""
-        self.journal.database.checkpointer.delete_thread(thread_id(self._run_id, query_id, input_hash))
+        for prefix in self._folder.manifest.checkpoint_prefixes:
+            self.journal.database.checkpointer.delete_thread(thread_id(prefix, query_id, input_hash))
         if not keep_replies:
             self.journal.forget_replies(query_id)
 
