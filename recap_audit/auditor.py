@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from langchain_core.runnables import RunnableConfig
 
+from recap_audit.engines.llm.budget import InMemoryBudget
 from recap_audit.errors import Halted, SetupError
 from recap_audit.graph.build import AuditGraph, compile_graph
 from recap_audit.graph.components import AuditComponents, Recipe
@@ -32,10 +33,18 @@ Queries = Iterable[str | Mapping[str, Any] | Query] | str | Path
 class Auditor:
     """Finds what a retriever missed.
 
-    retriever: a LangChain retriever or vector store, a Runnable from text to documents, or a function.
-    llm: any LangChain chat model. Without one, the free local engine runs.
-    step_llms: another model for some steps, such as {"judge": cheaper}.
-    reader: what writes the answer that is audited: a chat model, or the application's own chain.
+    Args:
+        retriever: A LangChain retriever or vector store, a Runnable from text to documents, or a function.
+        llm: Any LangChain chat model. Without one, the free local engine runs.
+        settings: What shapes the results: the profile, sizes and prompts. By default, the `paper` profile with a
+            model and `lean` without.
+        limits: Concurrency, rates, timeouts and the cap on cost. All audits and runs of one Auditor share
+            one `max_cost`.
+        step_llms: A different model for some steps, such as {"judge": cheaper_model}.
+        reader: What writes the answer that is audited: a chat model, or your application's own chain.
+
+    Raises:
+        SetupError: An argument can't be used. Nothing has been paid for.
     """
 
     def __init__(
@@ -48,22 +57,31 @@ class Auditor:
         step_llms: Mapping[Step, Any] | None = None,
         reader: Any = None,
     ) -> None:
+        self._budget = InMemoryBudget()
         self._recipe: Recipe | None = None
-        self._components: AuditComponents | None = AuditComponents(retriever, llm, settings, limits, step_llms, reader)
+        self._components: AuditComponents | None = AuditComponents(
+            retriever, llm, settings, limits, step_llms, reader, self._budget
+        )
 
     @classmethod
     def from_recipe(cls, recipe: Recipe) -> Self:
-        """An auditor made of names, which workers can build for themselves. Nothing is loaded until it is needed."""
+        """An auditor that can also run on workers. Nothing is loaded until it is needed.
+
+        Args:
+            recipe: The retriever and models by name, so that each worker can build its own.
+        """
         auditor = cls.__new__(cls)
-        auditor._recipe, auditor._components = recipe, None
+        auditor._recipe, auditor._components, auditor._budget = recipe, None, InMemoryBudget()
         return auditor
 
     @property
     def settings(self) -> Settings:
+        """The settings in effect, with the profile's values filled in."""
         return self._ensure_built().settings
 
     @cached_property
     def graph(self) -> AuditGraph:
+        """The audit of one query as a compiled LangGraph, to stream or draw."""
         return compile_graph(self._ensure_built().deps())
 
     def audit(
@@ -72,12 +90,29 @@ class Auditor:
         answer: str | None = None,
         documents: Sequence[Any] | None = None,
         *,
+        history: Sequence[Any] | None = None,
         context: dict[str, Any] | None = None,
         config: RunnableConfig | None = None,
     ) -> AuditResult:
-        """One query. `answer` and `documents` are what production served; `context` goes with every probe."""
-        given: Any = {"query": query, "answer": answer, "documents": documents, "context": cleaned(context)}
-        result: AuditResult = self.graph.invoke(given, config)["result"]
+        """Audit one query. Nothing is saved.
+
+        Args:
+            query: What the user asked; in a conversation, the last turn.
+            answer: The answer that your application gave. By default, one is written from the served documents.
+            documents: What your application retrieved: Documents, dicts or texts. By default, it is retrieved now.
+            history: The conversation's earlier turns, as LangChain messages, {"role", "content"} dicts or
+                (role, text) pairs.
+            context: The filter, tenant or user that every search for this query is limited to.
+            config: A LangChain RunnableConfig, for callbacks, tracing and `configurable` values.
+
+        Returns:
+            The result. If a step failed, its `status` and `error` say so.
+
+        Raises:
+            Halted: The cap on cost was reached, or the provider is down or out of credit.
+            SetupError: The input, key or model name is wrong.
+        """
+        result: AuditResult = self.graph.invoke(_input(query, answer, documents, history, context), config)["result"]
         return result
 
     async def aaudit(
@@ -86,11 +121,22 @@ class Auditor:
         answer: str | None = None,
         documents: Sequence[Any] | None = None,
         *,
+        history: Sequence[Any] | None = None,
         context: dict[str, Any] | None = None,
         config: RunnableConfig | None = None,
     ) -> AuditResult:
-        given: Any = {"query": query, "answer": answer, "documents": documents, "context": cleaned(context)}
-        result: AuditResult = (await self.graph.ainvoke(given, config))["result"]
+        """`audit` for async code. Cancelling it starts no further model call.
+
+        Args:
+            query: What the user asked; in a conversation, the last turn.
+            answer: The answer that your application gave, if known.
+            documents: What your application retrieved, if known.
+            history: The conversation's earlier turns.
+            context: The filter, tenant or user that every search for this query is limited to.
+            config: A LangChain RunnableConfig.
+        """
+        output = await self.graph.ainvoke(_input(query, answer, documents, history, context), config)
+        result: AuditResult = output["result"]
         return result
 
     def run(
@@ -104,11 +150,20 @@ class Auditor:
         workers: int | None = None,
         store: str | None = None,
     ) -> Run:
-        """Audit many queries (a list, or a file's path) into the folder `out`, resuming what it holds.
+        """Audit many queries into a run folder, resuming whatever it already holds.
 
-        client, workers: a Dask client or its scheduler's address, or a number of local processes.
-        store: a postgresql:// address.
-        Raises Halted if it stops unfinished; the same call then carries on.
+        Args:
+            queries: The path of a query file or log, or a list of texts, dicts or Query objects, or a DataFrame.
+            out: The run folder. It gets the results and report.html.
+            progress: Show progress on standard error.
+            config: A LangChain RunnableConfig for every query. It is not saved, and can't be sent to workers.
+            client: A Dask client, or its scheduler's address. It needs `Auditor.from_recipe`.
+            workers: A number of local processes to audit in. It needs `Auditor.from_recipe`.
+            store: A postgresql:// address for unfinished work and spend, when workers are on other machines.
+
+        Raises:
+            Halted: It stopped unfinished. The same call resumes it.
+            SetupError: The input is wrong, or `out` was started with different settings.
         """
         return self._run(CancelToken(), queries, out, progress, config, client, workers, store)
 
@@ -123,6 +178,17 @@ class Auditor:
         workers: int | None = None,
         store: str | None = None,
     ) -> Run:
+        """`run` for async code. Cancelling it saves the folder first.
+
+        Args:
+            queries: The path of a query file or log, or a list of queries.
+            out: The run folder.
+            progress: Show progress on standard error.
+            config: A LangChain RunnableConfig for every query.
+            client: A Dask client, or its scheduler's address.
+            workers: A number of local processes to audit in.
+            store: A postgresql:// address for unfinished work and spend.
+        """
         cancel = CancelToken()
         work = asyncio.ensure_future(
             to_thread(lambda: self._run(cancel, queries, out, progress, config, client, workers, store))
@@ -136,8 +202,16 @@ class Auditor:
             raise
 
     def estimates(self, queries: Queries) -> Estimates:
-        """What `run` would cost, under these settings and under the other profile. It retrieves, but calls no model."""
-        return estimate_both(self._ensure_built(), self._read(queries))
+        """What `run` would cost, under this profile and the other. It retrieves, but calls no model and needs no key.
+
+        Args:
+            queries: As for `run`.
+        """
+        components = self._components
+        if components is None:
+            assert self._recipe is not None
+            components = self._recipe.build(need_key=False)  # not kept, since its models can't be called
+        return estimate_both(components, self._read(queries))
 
     def _run(
         self,
@@ -162,7 +236,7 @@ class Auditor:
         else:
             from recap_audit.runs.executors.dask import DaskExecutor
 
-            executor = DaskExecutor(self._recipe, client, workers, store, progress)
+            executor = DaskExecutor(self._recipe, client, workers, store, progress, self._budget)
         with progress_display() if progress else nullcontext(lambda _: None) as on_progress:
             return run_queries(executor, records, Path(out), store, on_progress, write_report, cancel)
 
@@ -177,5 +251,9 @@ class Auditor:
     def _ensure_built(self, progress: bool = False) -> AuditComponents:
         if self._components is None:
             assert self._recipe is not None
-            self._components = self._recipe.build(progress)
+            self._components = self._recipe.build(progress, budget=self._budget)
         return self._components
+
+
+def _input(query: str, answer: Any, documents: Any, history: Any, context: dict[str, Any] | None) -> Any:
+    return {"query": query, "answer": answer, "documents": documents, "history": history, "context": cleaned(context)}

@@ -24,18 +24,19 @@ def audit(
         Path | None, typer.Option(help="The run folder. If it exists, the run resumes.", metavar="RUN")
     ] = None,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Estimate the cost of both profiles; call no model.")
+        bool, typer.Option("--dry-run", help="Estimate the cost of both profiles. It calls no model and needs no key.")
     ] = False,
     column: Annotated[
         list[str] | None,
         flag(
             QUERIES,
-            "Your column or dotted path for id, query, answer, documents, document_ids or context. Repeatable.",
+            "Your column or dotted path for a field, such as id, query, answer, documents, document_ids or context. "
+            "Repeatable.",
             "FIELD=COLUMN",
         ),
     ] = None,
     ignore_log: Annotated[
-        bool, flag(QUERIES, "Take only the queries; retrieve and answer afresh.", name="--ignore-log")
+        bool, flag(QUERIES, "Ignore the logged answers and documents, and retrieve again.", name="--ignore-log")
     ] = False,
     limit: Annotated[int | None, flag(QUERIES, "Only the first N queries.", "N")] = None,
     sample: Annotated[int | None, flag(QUERIES, "A random sample of N queries.", "N")] = None,
@@ -50,11 +51,12 @@ def audit(
     id_key: o.IdKey = None,
     model: o.Model = None,
     base_url: o.BaseUrl = None,
+    encoder: o.Encoder = None,
     step_model: Annotated[
         list[str] | None,
         flag(
             MODEL,
-            "Another model for one step: answer (the reader), extract, reconcile, ledger, generate, reformulate, "
+            "A different model for one step: answer, extract, reconcile, ledger, generate, reformulate, "
             "judge or dedup. Repeatable.",
             "STEP=MODEL",
         ),
@@ -67,23 +69,29 @@ def audit(
     price: o.Prices = None,
     profile: o.ProfileName = None,
     k: Annotated[
-        int | None, flag(LOOP, "Documents first retrieved. Default: your retriever's own k; 10 for --corpus.", "N")
+        int | None, flag(LOOP, "Documents served for a query. Default: your retriever's own k; 10 for --corpus.", "N")
     ] = None,
-    depth: Annotated[int | None, flag(LOOP, "Documents retrieved for each probe. paper: 50; lean: 10.", "N")] = None,
-    probes: Annotated[int | None, flag(LOOP, "Probes a round. paper: 5; lean: 10.", "N")] = None,
-    max_iter: Annotated[int | None, flag(LOOP, "Most rounds. Default: 3.", "N")] = None,
-    max_topics: Annotated[int | None, flag(LOOP, "Most topics a query. Default: 50.", "N")] = None,
+    depth: Annotated[int | None, flag(LOOP, "Documents retrieved for each probe. Default: the profile's.", "N")] = None,
+    probes: Annotated[
+        int | None, flag(LOOP, "Probes (follow-up searches) in each round. Default: the profile's.", "N")
+    ] = None,
+    max_iter: Annotated[int | None, flag(LOOP, "The most rounds of probes. Default: the profile's.", "N")] = None,
+    max_topics: Annotated[int | None, flag(LOOP, "The most topics for one query. Default: 50.", "N")] = None,
     set_items: o.Set = None,
     concurrency: o.Concurrency = None,
     max_cost: o.MaxCost = None,
-    rpm: Annotated[float | None, flag(LIMITS, "Most model requests a minute.", "N")] = None,
-    tpm: Annotated[float | None, flag(LIMITS, "Most tokens a minute.", "N")] = None,
-    timeout: Annotated[float | None, flag(LIMITS, "Seconds for one model call. Default: 120.", "SECONDS")] = None,
-    retries: Annotated[int | None, flag(LIMITS, "Further tries after a passing fault. Default: 7.", "N")] = None,
+    rpm: Annotated[float | None, flag(LIMITS, "The most model requests per minute.", "N")] = None,
+    tpm: Annotated[float | None, flag(LIMITS, "The most tokens per minute.", "N")] = None,
+    timeout: Annotated[
+        float | None, flag(LIMITS, "Seconds to wait for one model call. Default: 120.", "SECONDS")
+    ] = None,
+    retries: Annotated[
+        int | None, flag(LIMITS, "Retries after a transient error, such as a 429. Default: 7.", "N")
+    ] = None,
     workers: Annotated[int | None, flag(CLUSTER, "Audit in N local processes.", "N")] = None,
     scheduler: Annotated[str | None, flag(CLUSTER, "Audit on the Dask cluster at this address.", "ADDRESS")] = None,
     store: Annotated[
-        str | None, flag(CLUSTER, "Keep checkpoints, journal and spend at this postgresql:// address.", "URL")
+        str | None, flag(CLUSTER, "Keep unfinished work and spend in this postgresql:// database.", "URL")
     ] = None,
 ) -> None:
     """Audit queries against a corpus or your own retriever. Run it again to resume."""
@@ -100,6 +108,7 @@ def audit(
         [item for item in set_items or () if item.partition("=")[0].replace("-", "_") not in other_limits],
         **given(profile=profile, k=k, depth=depth, probes=probes, max_iter=max_iter, max_topics=max_topics),
         id_key=id_key,
+        encoder=encoder,
         temperatures=pairs("--temperature", temperature) or None,
         prompts={name: _prompt_text(Path(file)) for name, file in pairs("--prompt", prompt).items()} or None,
     )
@@ -127,6 +136,7 @@ def audit(
 
 
 def run_and_summarise(auditor: "Auditor", queries: "list[Query]", out: Path, **where: Any) -> None:
+    """Run the audit and print its summary, also if it stops unfinished. `where` goes to `Auditor.run`."""
     from recap_audit.report.terminal import print_summary
     from recap_audit.runs.run import Run
 

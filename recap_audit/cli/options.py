@@ -13,22 +13,24 @@ if TYPE_CHECKING:
     from recap_audit.retrievers.source import RetrieverSource
     from recap_audit.state.settings import Price, Settings
 
-RETRIEVAL, MODEL, LOOP, LIMITS = "Retrieval", "Model", "Loop", "Limits"
+RETRIEVAL, MODEL, LOOP, LIMITS = "Retrieval", "Model", "Audit", "Limits"
 
 
 def flag(panel: str, text: str, metavar: str | None = None, name: str | None = None) -> Any:
+    """An option that --help shows under the heading `panel`."""
     return Option(*([name] if name else []), help=text, metavar=metavar, rich_help_panel=panel)
 
 
 Corpus = Annotated[
     Path | None, flag(RETRIEVAL, "A table of documents, or a folder of text, Markdown, HTML and PDF files.", "PATH")
 ]
-Retriever = Annotated[str | None, flag(RETRIEVAL, "Your own retriever, or a function that makes it.", "MODULE:NAME")]
+Retriever = Annotated[str | None, flag(RETRIEVAL, "Your own retriever, or a function that returns it.", "MODULE:NAME")]
 Search = Annotated[
     str | None, flag(RETRIEVAL, "For --corpus: hybrid (default), bm25, dense or langchain-bm25.", "KIND")
 ]
 Embedder = Annotated[
-    str | None, flag(RETRIEVAL, "For --corpus: wordllama (default), PROVIDER:MODEL or MODULE:NAME.", "NAME")
+    str | None,
+    flag(RETRIEVAL, "For --corpus: wordllama (default), minilm, onnx:FOLDER, PROVIDER:MODEL or MODULE:NAME.", "NAME"),
 ]
 ChunkSize = Annotated[
     int | None, flag(RETRIEVAL, "For --corpus: cut documents into chunks of this many characters.", "N")
@@ -45,8 +47,22 @@ Model = Annotated[
     str | None,
     flag(MODEL, "A chat model, such as openai:gpt-4.1. Without one, the free local engine runs.", "PROVIDER:NAME"),
 ]
+Encoder = Annotated[
+    str | None,
+    flag(
+        MODEL,
+        "What the local scorer compares meanings with: minilm (downloads about 80 MB once) or onnx:FOLDER. "
+        "Default: WordLlama, with no download.",
+        "NAME",
+    ),
+]
 BaseUrl = Annotated[
-    str | None, flag(MODEL, "An OpenAI-compatible server (vLLM, Ollama, llama.cpp), or an Azure endpoint.", "URL")
+    str | None,
+    flag(
+        MODEL,
+        "An OpenAI-compatible server (vLLM, Ollama, llama.cpp) or an Azure endpoint, for --model and --embedder.",
+        "URL",
+    ),
 ]
 Prices = Annotated[
     list[str] | None,
@@ -54,23 +70,33 @@ Prices = Annotated[
 ]
 
 ProfileName = Annotated[
-    str | None, flag(LOOP, "paper (the default with a model) or lean (the local engine's; far cheaper).", "NAME")
+    str | None,
+    flag(
+        LOOP,
+        "lean (cheaper; the default without a model) or paper (the published method; the default with one).",
+        "NAME",
+    ),
 ]
 Set = Annotated[
     list[str] | None,
     flag(LOOP, "Any other setting, such as ledger=false. Repeatable; see docs/settings.md.", "NAME=VALUE", "--set"),
 ]
 
-Concurrency = Annotated[int | None, flag(LIMITS, "Most model calls in flight. Default: 16.", "N")]
-MaxCost = Annotated[float | None, flag(LIMITS, "Hard cap on the run's model calls. A higher cap resumes.", "USD")]
+Concurrency = Annotated[int | None, flag(LIMITS, "The most model calls at once. Default: 16.", "N")]
+MaxCost = Annotated[
+    float | None,
+    flag(LIMITS, "Stop before model calls cost more than this. Run again with a higher cap to resume.", "USD"),
+]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
 def given(**values: Any) -> dict[str, Any]:
+    """The flags that the user gave."""
     return {name: value for name, value in values.items() if value is not None}
 
 
 def pairs(flag_name: str, items: Iterable[str] | None) -> dict[str, str]:
+    """The NAME=VALUE items of a repeatable flag."""
     found = {}
     for item in items or ():
         name, sign, value = item.partition("=")

@@ -1,10 +1,12 @@
-"""What an audit is made of, as live objects or by name."""
+"""The parts of an audit: as live objects (AuditComponents), or by name (Recipe)."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from langchain_core.language_models import BaseChatModel
 
+from recap_audit.engines.llm.budget import InMemoryBudget, SharedBudget
 from recap_audit.engines.llm.models import load_model
 from recap_audit.engines.llm.pricing import ModelPricing
 from recap_audit.engines.local.engine import LocalEngine
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class AuditComponents:
-    """Everything is checked here, before any call is paid for."""
+    """The engine, retriever, reader and settings of an audit, all checked before any call is paid for."""
 
     def __init__(
         self,
@@ -33,7 +35,9 @@ class AuditComponents:
         limits: Limits | None = None,
         step_llms: Mapping[Step, Any] | None = None,
         reader: Any = None,
+        budget: InMemoryBudget | None = None,
     ) -> None:
+        self.budget = budget or InMemoryBudget()  # what all audits and runs on these components have spent
         self.settings = (settings or Settings()).with_default_profile("lean" if llm is None else "paper")
         self.limits = limits or Limits()
         self._llm, self._step_llms = llm, dict(step_llms or {})
@@ -60,11 +64,17 @@ class AuditComponents:
         return self.retriever.may_spend or self.reader is not None
 
     def make_engine(self, resources: "RunResources | None" = None) -> Engine:
+        """A new engine. With a run's `resources`, its calls count toward both the run's cap and `budget`."""
         if not self.calls_model:
             return LocalEngine()
         from recap_audit.engines.llm.engine import LlmEngine
+        from recap_audit.engines.llm.gateway import RunResources
         from recap_audit.engines.mixed import LocalEngineWithReader
 
+        if resources is None:
+            resources = RunResources(self.budget)
+        else:
+            resources = replace(resources, journal=SharedBudget(resources.journal, self.budget))
         if self._llm is None:
             return LocalEngineWithReader(LlmEngine(self._step_llms["answer"], None, self.limits, resources))
         return LlmEngine(self._llm, self._step_llms, self.limits, resources)
@@ -79,24 +89,44 @@ class AuditComponents:
 
 
 class Recipe(Options):
-    """An audit by names alone, so that any process can build it from its own environment. It holds no key."""
+    """An audit described by names alone, so that any worker can build it. Keys come from each one's environment.
+
+    Args:
+        source: The corpus to index, or the import path of your retriever.
+        model: The chat model as PROVIDER:NAME, such as "openai:gpt-4.1". Without one, the free local engine runs.
+        base_url: An OpenAI-compatible server or an Azure endpoint, for the models and for an OpenAI embedder.
+        step_models: A different model for some steps, such as {"judge": "openai:gpt-4.1-mini"}.
+        reader: MODULE:NAME of your application's chain, which then writes the answers that are audited.
+        settings: What shapes the results: the profile, sizes and prompts.
+        limits: Concurrency, rates, timeouts and the cap on cost.
+    """
 
     source: RetrieverSource
-    model: str | None = None  # PROVIDER:NAME
+    model: str | None = None
     base_url: str | None = None
     step_models: dict[Step, str] = {}
-    reader: str | None = None  # MODULE:NAME of the application's chain
+    reader: str | None = None
     settings: Settings = Settings()
     limits: Limits = Limits()
 
-    def build(self, progress: bool = False) -> AuditComponents:
+    def build(
+        self, progress: bool = False, *, need_key: bool = True, budget: InMemoryBudget | None = None
+    ) -> AuditComponents:
+        """Load the models, the reader and the retriever, building its index if need be.
+
+        Args:
+            progress: Show a progress bar while an index is built.
+            need_key: False for an estimate, in which the models are named and priced but never called.
+            budget: What has been spent toward `limits.max_cost` so far. By default, nothing.
+        """
         if self.base_url and not (self.model or self.step_models):
             raise SetupError("--base-url needs --model: name the model that this server offers.")
         # Models first: a missing key should not wait for an index to be built.
         names = dict.fromkeys(name for name in (self.model, *self.step_models.values()) if name is not None)
-        models = {name: load_model(name, self.base_url) for name in names}
+        models = {name: load_model(name, self.base_url, need_key=need_key) for name in names}
         check_overrides(self.settings.with_default_profile("lean" if self.model is None else "paper"))
         reader = load_object(self.reader) if self.reader else None
         step_llms = {step: models[name] for step, name in self.step_models.items()}
         llm = None if self.model is None else models[self.model]
-        return AuditComponents(self.source.build(progress=progress), llm, self.settings, self.limits, step_llms, reader)
+        retriever = self.source.build(progress=progress)
+        return AuditComponents(retriever, llm, self.settings, self.limits, step_llms, reader, budget)

@@ -48,7 +48,11 @@ class Run:
 
     @classmethod
     def just_saved(cls, path: Path) -> Self:
-        """For the writer of the folder at `path`, whose run.json is known to hold an up-to-date summary."""
+        """Open a run without counting its results again.
+
+        Args:
+            path: A run folder whose run.json the caller has just brought up to date.
+        """
         run = cls(path)
         run._cache["summary"] = run._manifest.summary
         return run

@@ -12,7 +12,6 @@ from pathlib import Path
 
 from recap_audit.engines.llm.pricing import ModelPricing
 from recap_audit.errors import Halted, SetupError
-from recap_audit.inputs.queries import as_released
 from recap_audit.runs.executors.base import Executor, Identity, distinct_contexts
 from recap_audit.runs.run import ERRORS, Run, stored_manifest
 from recap_audit.runs.signals import caught_signals
@@ -55,8 +54,6 @@ def run_queries(
     `on_saved` is called either way, while the folder is still locked.
     """
     earlier = stored_manifest(out)
-    if earlier and earlier.package_version is None:
-        queries = as_released(queries)  # it keeps the query ids that it started with
     hashes = {query.id: input_hash(query) for query in queries}
     if store_url:
         check_address(store_url)
@@ -149,6 +146,7 @@ class _Session:
     def save(self, total: int) -> Run:
         self._folder.put_in_order(list(self._hashes))
         usage = self._store.journal.usage()
+        self._executor.finish()
         self._store.hand_back()
         notes = [*self._folder.manifest.notes, *sorted(self._executor.notes)]
         if self._identity.others_may_spend and self._identity.calls_model:

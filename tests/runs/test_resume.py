@@ -1,8 +1,6 @@
 import errno
-import gc
 import json
 import sqlite3
-import sys
 from contextlib import closing
 
 import pytest
@@ -48,22 +46,22 @@ def test_a_new_folder_makes_fresh_calls(model, tmp_path):
 
 
 @pytest.mark.parametrize("profile", ["paper", "lean"])
-def test_only_what_failed_for_a_passing_cause_is_asked_again(model, tmp_path, profile):
+def test_only_what_failed_for_a_transient_cause_is_asked_again(model, tmp_path, profile):
     options = {"retriever": library.in_order, "depth": 12, "profile": profile, "screen_keep": 1, "queries": 2}
 
-    def faults(passing):
+    def faults(transient):
         def interfere(call):
             if "Note 7x" in call.text:
                 return error(400, "filtered", "content_filter")
-            return completion(call, "garbage") if passing and "Note 5x" in call.text else None
+            return completion(call, "garbage") if transient and "Note 5x" in call.text else None
 
         return interfere
 
-    model.interfere = faults(passing=False)
+    model.interfere = faults(transient=False)
     clean = run(model, tmp_path / "clean", **options)
-    model.interfere = faults(passing=True)
+    model.interfere = faults(transient=True)
     assert run(model, tmp_path / "run", **options).summary.unjudged == 4
-    model.interfere = faults(passing=False)
+    model.interfere = faults(transient=False)
     model.calls.clear()
     resumed = run(model, tmp_path / "run", **options)
     assert library.findings(resumed) == library.findings(clean)
@@ -101,7 +99,7 @@ def test_the_applications_reader_is_not_asked_twice(model, tmp_path):
         ({"queries": [{"id": "q0", "query": "Another question?"}]}, "query q0"),
     ],
 )
-def test_resuming_otherwise_is_refused_and_names_the_difference(model, tmp_path, change, named):
+def test_resuming_with_a_change_is_refused_and_names_the_difference(model, tmp_path, change, named):
     run(model, tmp_path, 1)
     before = (tmp_path / "run.json").read_bytes()
     with pytest.raises(SetupError, match=named):
@@ -234,15 +232,3 @@ def test_a_broken_reader_or_a_search_that_gives_none_fails_its_query_for_free(mo
         *[("failed", True, False)] * 2,
         ("ok", False, True),
     ]
-
-
-def test_a_run_gives_the_interpreters_settings_back(tmp_path):
-    during = []
-
-    def retriever(query, k=2):
-        during.append((gc.get_threshold(), sys.getswitchinterval()))
-        return library.search(query, k)
-
-    before = (gc.get_threshold(), sys.getswitchinterval())
-    Auditor(retriever).run(["q"], tmp_path, progress=False)
-    assert (gc.get_threshold(), sys.getswitchinterval()) == before != during[0]

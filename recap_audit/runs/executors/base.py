@@ -71,6 +71,9 @@ class Executor(Protocol):
 
     def submit(self, query: Query) -> Future[Finished]: ...
 
+    def finish(self) -> None:
+        """Called after the last query, while the store is still open."""
+
     def close(self) -> None: ...
 
 

@@ -12,6 +12,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from recap_audit.engines.llm.budget import InMemoryBudget
 from recap_audit.errors import Halted, SetupError
 from recap_audit.graph.components import Recipe
 from recap_audit.runs.executors import dask_worker
@@ -28,7 +29,17 @@ _SECONDS_WITHOUT_WORKERS = 60
 
 
 class DaskExecutor:
-    def __init__(self, recipe: Recipe, client: Any, workers: int | None, store_url: str | None, progress: bool) -> None:
+    """Audits on the Dask cluster `client`, or on `workers` local processes."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        client: Any,
+        workers: int | None,
+        store_url: str | None,
+        progress: bool,
+        budget: InMemoryBudget,
+    ) -> None:
         if workers is not None and client is not None:
             raise SetupError("Give a number of workers or a Dask cluster, not both.")
         if workers is not None and workers < 1:
@@ -38,7 +49,7 @@ class DaskExecutor:
                 "The base URL is sent to workers, so it can't hold credentials. Set the key there instead."
             )
         self._recipe, self._client, self._workers = recipe, client, workers
-        self._store_url, self._progress = store_url, progress
+        self._store_url, self._progress, self._budget = store_url, progress, budget
         self._spec = dask_worker.WorkerSpec(uuid.uuid4().hex, recipe.model_dump_json(exclude_unset=True))
         self._cleanup = ExitStack()
         self._closed = threading.Event()
@@ -64,6 +75,11 @@ class DaskExecutor:
         return self._identity
 
     def start(self, store: Store, manifest: Manifest, cancel: CancelToken) -> None:
+        self._journal = store.journal
+        self._spent_before = self._spent()
+        cap = self._recipe.limits.max_cost
+        if cap is not None:  # workers see only this run's spend, so take off what the Auditor spent elsewhere
+            cap = min(cap, self._spent_before + max(0.0, cap - self._budget.spent))
         self._job = dask_worker.Job(
             spec=self._spec,
             manifest=manifest.model_dump_json(),
@@ -71,6 +87,7 @@ class DaskExecutor:
             session=store.session,
             folder=str(store.folder_path.resolve()),
             host=socket.gethostname(),
+            max_cost=cap,
             store_url=self._store_url,
         )
         self._count_threads()
@@ -90,10 +107,16 @@ class DaskExecutor:
         task.add_done_callback(partial(self._collect, future))
         return future
 
+    def finish(self) -> None:
+        self._budget.add(self._spent() - self._spent_before)
+
     def close(self) -> None:
         self._closed.set()
         self._pending.clear()
         self._cleanup.close()
+
+    def _spent(self) -> float:
+        return self._journal.spent() + self._journal.in_doubt()
 
     def _connect(self) -> None:
         try:

@@ -41,6 +41,7 @@ class Job:
     session: str
     folder: str
     host: str
+    max_cost: float | None
     store_url: str | None = field(repr=False)  # Dask logs a task's arguments
 
 
@@ -125,6 +126,7 @@ def _worker(worker_state: _WorkerState, job: Job) -> Worker:
     shares_folder = socket.gethostname() == job.host and Path(job.folder).is_dir()
     if identity.calls_model and not (job.store_url or shares_folder):
         raise SetupError("it can't reach the run folder. Give --store postgresql://...")
+    worker_state.components.limits = identity.limits.model_copy(update={"max_cost": job.max_cost})
     cancel, rate_limiter = CancelToken(), None
     if identity.spends and (job.store_url or shares_folder):
         database = Postgres(job.store_url) if job.store_url else Sqlite(Path(job.folder))

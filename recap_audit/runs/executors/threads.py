@@ -33,5 +33,8 @@ class ThreadExecutor:
     def submit(self, query: Query) -> Future[Finished]:
         return start_thread(lambda: self._worker.audit(query))
 
+    def finish(self) -> None:
+        pass
+
     def close(self) -> None:
         pass

@@ -58,9 +58,10 @@ def manifest_to_continue(saved: Manifest | None, wanted: Manifest, work: StoredW
         )
     if work.any_work and not work.more_to_audit:
         return saved
-    kept: dict[str, Any] = {"run_id": saved.run_id, "store": saved.store, "upgrades": saved.upgrades + 1}
+    kept = {name: getattr(saved, name) for name in ("run_id", "store", "package_version")}
+    kept["upgrades"] = saved.upgrades + 1
     if work.any_work:  # otherwise it starts over, say after a mistyped model
-        kept |= {name: getattr(saved, name) for name in ("package_version", "summary", "notes", "mixed")}
+        kept |= {name: getattr(saved, name) for name in ("summary", "notes", "mixed")}
     if work.any_findings:
         note = f"An upgrade of recap-audit changed how the rest of this run was audited ({listed(changes.by_upgrade)})."
         kept |= {"mixed": True, "notes": [*saved.notes, note]}
@@ -73,7 +74,8 @@ def changes_between(saved: Manifest, wanted: Manifest) -> Changes:
     changes = Changes(differences(old["engine"], new["engine"], "model"), [])
     chosen = _chosen_settings(saved) | _chosen_settings(wanted)
     for name, value in new["settings"].items():
-        if name != "prompts":  # they are compared by hash, so that a copy of our own text is no change
+        # Prompts and encoders are compared by hash, so that a copied text or a moved folder is no change.
+        if name != "prompts" and not (name == "encoder" and value and old["settings"][name]):
             side = changes.by_user if name in chosen else changes.by_upgrade
             side.extend(differences(old["settings"][name], value, f"settings.{name}"))
     _compare_engines(saved, wanted, old["fingerprints"]["engine"], new["fingerprints"]["engine"], changes)

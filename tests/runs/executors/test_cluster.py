@@ -111,6 +111,18 @@ def test_limits_hold_for_the_whole_cluster_and_one_process_resumes(model, dask, 
     assert model.dollars == pytest.approx(2 * whole)
 
 
+def test_workers_share_the_auditors_cap(model, dask, tmp_path):
+    limited = auditor(model, max_cost=0.08)
+    limited.audit("What of the mill?")
+    limited.run(library.queries(1), tmp_path / "first", client=dask.client, progress=False)
+    with pytest.raises(Halted, match="--max-cost"):
+        limited.run(library.queries(30), tmp_path / "second", client=dask.client, progress=False)
+    with pytest.raises(Halted, match="--max-cost"):
+        for _ in range(30):
+            limited.audit("What of the mill?")
+    assert 0.06 < model.dollars <= 0.08
+
+
 def test_the_request_rate_holds_for_the_whole_cluster(model, dask, tmp_path):
     auditor(model, requests_per_minute=1200).run(library.queries(4), tmp_path, client=dask.client, progress=False)
     assert model.times[-1] - model.times[2] >= 0.9 * (len(model.times) - 3) / 20

@@ -1,22 +1,35 @@
-"""Run folders as format version 1 wrote them. They must always open, report, compare and resume."""
+"""Run folders as release 0.1.0 wrote them. Every command must always open them, and unfinished ones must resume."""
 
 import json
+import runpy
 import shutil
 from pathlib import Path
 
 import pytest
 
-from recap_audit import Auditor, Run, Settings, compare, open_corpus, write_report
+from recap_audit import (
+    Auditor,
+    Recipe,
+    RetrieverSource,
+    Run,
+    Settings,
+    SetupError,
+    check,
+    compare,
+    export,
+    open_corpus,
+    read_queries,
+    rejudge,
+    score,
+    write_report,
+)
 from tests.support import library
 
 FIXTURES = Path(__file__).parents[2] / "fixtures/format-1"
+RUNS = sorted(path.parent.relative_to(FIXTURES).as_posix() for path in FIXTURES.rglob("run.json"))
+FINISHED = [name for name in RUNS if name.endswith("finished")]
+INTERRUPTED = [name for name in RUNS if name.endswith("interrupted")]
 GAPS = [("museum", ["d15"]), ("flood-of-1931", ["d5"]), ("water-rights", ["d10"])]
-
-
-def auditor_for(model, folder):
-    """The fixtures have prompts of their own, so that rewording ours doesn't refuse them."""
-    settings = Settings(**json.loads((folder / "settings.json").read_text()))
-    return Auditor(open_corpus(folder / "corpus.jsonl", search="bm25", k=3), model.llm(), settings)
 
 
 @pytest.fixture
@@ -24,27 +37,133 @@ def folder(tmp_path):
     return shutil.copytree(FIXTURES, tmp_path / "copy")
 
 
-def test_they_open_whole(folder):
-    finished, interrupted = Run(folder / "finished"), Run(folder / "interrupted")
-    assert (finished.finished, len(finished), interrupted.finished, len(interrupted)) == (True, 3, False, 1)
-    result = finished.results[0]
-    assert [(gap.label, gap.evidence) for gap in result.gaps] == GAPS
-    assert "FACT:" in result.documents[result.gaps[0].evidence[0]].text
-    assert list(finished.documents(result)) == [*result.initial_ids, *result.candidate_ids]
+def kind_of(name):
+    return name.rpartition("/")[0] or "paper"
 
 
-def test_they_report_and_compare(folder):
-    assert GAPS[0][0] in write_report(folder / "finished").read_text()
-    assert "unfinished" in write_report(folder / "interrupted").read_text()
-    assert compare(folder / "finished", folder / "finished", min_queries=3).verdict == "pass"
-    assert compare(folder / "finished", folder / "interrupted", min_queries=3).verdict == "inconclusive"
+def retriever_for(name, folder):
+    if kind_of(name) == "chunked":
+        return open_corpus(folder / "chunked/manual", chunk_size=200, k=2, index_dir=folder / "chunked/index")
+    if kind_of(name) == "function":
+        return runpy.run_path(str(folder / "function/app.py"))["search"]
+    return open_corpus(folder / "corpus.jsonl", search="bm25", k=3)
 
 
-def test_they_resume_without_paying_again(model, folder):
-    auditor = auditor_for(model, folder)
-    finished = auditor.run(library.queries(3), folder / "finished", progress=False)
-    assert not model.calls
-    resumed = auditor.run(library.queries(3), folder / "interrupted", progress=False)
-    assert library.findings(resumed.results) == library.findings(finished.results)
+def resume(name, folder, model, **changes):
+    """The call that made the run, as a program written for 0.1.0 would repeat it."""
+    kind, own = kind_of(name), json.loads((folder / "settings.json").read_text())
+    settings = {"paper": own, "lean": {"profile": "lean"}, "lean-custom": {"profile": "lean", **own}}
+    files = {"lean": "lean/queries.jsonl", "chunked": "chunked/questions.txt", "chats": "chats/log.jsonl"}
+    file = files.get(kind.removesuffix("-custom"))
+    llm = model.llm() if kind in settings else None
+    auditor = Auditor(retriever_for(name, folder), llm, Settings(**settings.get(kind, {}) | changes))
+    return auditor.run(read_queries(folder / file) if file else library.queries(3), folder / name, progress=False)
+
+
+def lines(path):
+    return (path / "results.jsonl").read_bytes().splitlines()
+
+
+def test_every_kind_of_run_is_there():
+    assert (len(FINISHED), len(INTERRUPTED)) == (6, 7)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_it_opens_whole_and_reports(folder, name):
+    run = Run(folder / name)
+    assert (run.finished, len(run), run.summary.queries) == ((True, 3, 3) if name in FINISHED else (False, 1, 3))
+    assert (run.manifest.mixed, run.manifest.package_version) == (False, None)
+    assert sum(run.summary.findings.values()) == len(run)
+    page = write_report(run).read_text()
+    for result in run.results:
+        assert list(run.documents(result)) == [*result.initial_ids, *result.candidate_ids]
+        assert all(result.documents[doc_id].text for gap in result.gaps for doc_id in gap.evidence)
+        assert result.query in page
+    assert name in FINISHED or "unfinished" in page
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_its_settings_are_the_stored_ones_and_newer_ones_have_their_defaults(name):
+    stored = json.loads((FIXTURES / name / "run.json").read_text())["settings"]
+    assert Run(FIXTURES / name).manifest.settings.model_dump() == Settings().model_dump() | stored
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_it_exports_scores_and_is_judged_again(folder, name, model):
+    run = Run(folder / name)
+    labels = [gap.label for result in run for gap in result.gaps]
+    text = export(run, "csv", folder / "gaps.csv").read_text(encoding="utf-8-sig")
+    assert all(label.replace('"', '""') in text for label in labels)
+    scored = score(run, {result.query_id: result.candidate_ids[:1] for result in run})
+    assert len(scored.queries) == len(run)
+    assert rejudge(run, sample=5).engine == "local"
+    assert rejudge(run, model.llm(), sample=5).usage.calls == len(model.calls) > 0
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_it_is_checked_and_compared(folder, name):
+    run, rules = folder / name, {"min_queries": 1, "max_unjudged": 1}
+    for found in (compare(run, run, **rules), check(run, retriever_for(name, folder), **rules)):
+        assert found.verdict != "regression"
+        assert (found.differences, found.change) == ([], 0)
+    assert compare(run, run.with_name("interrupted"), min_queries=3).verdict == "inconclusive"
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_running_a_finished_run_again_changes_nothing(folder, name, model):
+    run = resume(name, folder, model)
+    assert (lines(run.path), model.calls, run.manifest.mixed) == (lines(FIXTURES / name), [], False)
+    assert run.manifest.settings.model_dump() == Run(FIXTURES / name).manifest.settings.model_dump()
+    assert run.manifest.fingerprints == Run(FIXTURES / name).manifest.fingerprints
+
+
+@pytest.mark.parametrize("name", INTERRUPTED)
+def test_it_resumes_with_its_results_ids_and_chunks(folder, name, model):
+    before, run = Run(FIXTURES / name), resume(name, folder, model)
+    assert (run.finished, len(run), run.summary.failed) == (True, 3, 0)
+    if not before.results[0].retryable:
+        assert lines(run.path)[0] == lines(before.path)[0]
+    old, new = before.manifest, run.manifest
+    assert new.fingerprints.retriever == old.fingerprints.retriever
+    assert new.mixed == (new.fingerprints.engine != old.fingerprints.engine or new.settings != old.settings)
+    if (whole := before.path.with_name("finished")).exists():
+        served = [[(one.query_id, one.query, one.initial_ids) for one in results] for results in (run, Run(whole))]
+        assert served[0] == served[1]
+    results = lines(run.path)
+    assert resume(name, folder, model).manifest.upgrades == new.upgrades
+    assert kind_of(name) == "lean-custom" or lines(run.path) == results
+
+
+def test_paper_resumes_exactly_and_pays_for_nothing_twice(folder, model):
+    finished, resumed = Run(FIXTURES / "finished"), resume("interrupted", folder, model)
+    assert [(gap.label, gap.evidence) for gap in finished.results[0].gaps] == GAPS
+    for old, new, line in zip(finished, resumed, lines(finished.path), strict=True):
+        released = set(json.loads(line)) - {"usage"}
+        assert new.model_dump(include=released) == old.model_dump(include=released)
+    assert not resumed.manifest.mixed
     assert resumed.summary.usage.calls == finished.summary.usage.calls
     assert len(model.calls) == finished.summary.usage.calls - Run(FIXTURES / "interrupted").summary.usage.calls
+
+
+@pytest.mark.parametrize("name", INTERRUPTED)
+def test_a_change_by_the_user_is_still_refused(folder, name, model):
+    with pytest.raises(SetupError, match=r"different settings \(settings.max_topics: 50, now 7\)"):
+        resume(name, folder, model, max_topics=7)
+    assert (folder / name / "run.json").read_bytes() == (FIXTURES / name / "run.json").read_bytes()
+
+
+def test_leaving_out_what_the_user_chose_is_refused(folder, model):
+    auditor = Auditor(retriever_for("lean", folder), model.llm(), Settings(profile="lean"))
+    with pytest.raises(SetupError, match=r"settings\.depth: 16"):
+        auditor.run(folder / "lean/queries.jsonl", folder / "lean-custom/interrupted", progress=False)
+
+
+def test_workers_resume_with_the_stored_chunks(folder):
+    chunked = folder / "chunked"
+    source = RetrieverSource(corpus=chunked / "manual", chunk_size=200, index_dir=chunked / "index")
+    manifest = chunked / "interrupted/run.json"
+    manifest.write_text(manifest.read_text().replace('"k": 2', '"k": 10'))  # a recipe's index always has k = 10
+    auditor = Auditor.from_recipe(Recipe(source=source))
+    run = auditor.run(chunked / "questions.txt", chunked / "interrupted", workers=1, progress=False)
+    assert (run.finished, run.summary.failed) == (True, 0)
+    assert [one.initial_ids[:2] for one in run] == [one.initial_ids for one in Run(chunked / "finished")]
