@@ -52,28 +52,37 @@ def run_frame(results: Iterable["AuditResult"]) -> "pandas.DataFrame":
     return data_frame([query_row(result) for result in results], QUERY_COLUMNS)
 
 
-def run_html(title: str, results: Iterable["AuditResult"], notes: Iterable[str]) -> str:
+def run_html(title: str, results: Iterable["AuditResult"], unfinished: int, engine: str, mixed: bool) -> str:
     """A run for a notebook: queries by finding, those with no evidence by name, and those that missed most.
 
     Args:
         title: The heading.
         results: The run's results. They are read once, and not kept.
-        notes: Sentences about the run as a whole.
+        unfinished: How many queries have no result yet.
+        engine: The engine's name.
+        mixed: Whether an upgrade changed the engine between results.
     """
     findings: Counter[str] = Counter()
     unanswered: list[list[object]] = []
-    worst: list[tuple[int, int, list[object]]] = []
+    worst: list[tuple[int, int, list[str]]] = []
+    looked = False
     for position, result in enumerate(results):
+        looked |= bool(result.candidate_ids or (result.finding and not result.probes and not result.is_blind))
         findings[(result.finding or "failed") + (" (incomplete)" if _falls_short(result) else "")] += 1
         if result.finding == "no_evidence" and len(unanswered) < _NAMES_SHOWN:
             unanswered.append([result.query_id, result.query])
         if labels := _missed_labels(result):
             entry = (len(labels), -position, [result.query_id, result.query, "; ".join(labels)])
-            worst = heapq.nlargest(_ROWS_SHOWN, [*worst, entry], key=lambda entry: entry[:2])  # type: ignore[list-item]
+            worst = heapq.nlargest(_ROWS_SHOWN, [*worst, entry])
     counts = ", ".join(f"{count:,} {finding}" for finding, count in findings.most_common())
-    page = html_table(title, [f"Queries by finding: {counts}." if counts else "No query has finished.", *notes], (), [])
+    notes = [f"Queries by finding: {counts or 'none'}. Unfinished: {unfinished:,}. Engine: {engine}."]
+    notes += [] if looked else ["No result: no probe brought a document to judge."]
+    notes += ["The run is mixed: an upgrade changed the engine between its queries."] if mixed else []
+    page = html_table(title, notes, (), [])
     if worst:
-        page += html_table("The queries that missed most", [], ("query_id", "query", "missed"), [e[2] for e in worst])
+        page += html_table(
+            "The queries that missed most", [], ("query_id", "query", "missed"), [row for *_, row in worst]
+        )
     if unanswered:
         more = [f"The first {_NAMES_SHOWN}; to_dataframe() has all."] if len(unanswered) == _NAMES_SHOWN else []
         page += html_table("No evidence: the corpus may lack the answer", more, ("query_id", "query"), unanswered)
