@@ -24,6 +24,7 @@ _NAMES = {
     "analysis.exports": ["export"],
     "analysis.judge_eval.rejudge": ["rejudge"],
     "report.html": ["write_report"],
+    "version": ["__version__"],
     "errors": ["Halted", "SetupError"],
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from recap_audit.state.records import Passage, Probe, Query
     from recap_audit.state.result import AuditResult
     from recap_audit.state.settings import Limits, Price, Settings
+    from recap_audit.version import __version__
 else:
 
     def __getattr__(name: str) -> Any:
@@ -80,6 +82,7 @@ __all__ = [
     "Settings",
     "SetupError",
     "WordLlamaEmbeddings",
+    "__version__",
     "build_graph",
     "check",
     "compare",
