@@ -81,3 +81,9 @@ def inherits_async_search(retriever: Any) -> bool:
     """Whether `retriever` has only LangChain's default async search, which takes no keywords. Fallback: False."""
     base = import_module("langchain_core.retrievers").BaseRetriever
     return type(retriever)._aget_relevant_documents is base._aget_relevant_documents
+
+
+@_falls_back_to({})
+def attribute_names(instance: Any) -> dict[str, str]:
+    """The attributes of a LlamaIndex `instance` by public name, as in {"filters": "_filters"}. Fallback: none."""
+    return {name.lstrip("_"): name for name in vars(instance)}

@@ -7,14 +7,14 @@ import heapq
 import itertools
 import os
 import threading
+import time
 import weakref
 from collections.abc import Awaitable, Callable, Iterable
-from concurrent.futures import Executor, Future
-from concurrent.futures import wait as wait_for_all
+from concurrent.futures import ALL_COMPLETED, FIRST_COMPLETED, Executor, Future, InvalidStateError, wait
 from contextlib import suppress
 from functools import cache, partial
 from queue import Empty, SimpleQueue
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 from recap_audit.errors import Halted
 
@@ -24,7 +24,9 @@ R = TypeVar("R")
 # Async clients are often bound to the loop that made them, so their calls go back to the caller's loop.
 _callers_loop: contextvars.ContextVar[asyncio.AbstractEventLoop | None] = contextvars.ContextVar("loop", default=None)
 _cancelled: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("cancelled", default=None)
+_callers_thread: contextvars.ContextVar[threading.Thread | None] = contextvars.ContextVar("thread", default=None)
 _loop_lock = threading.Lock()
+_this_thread = threading.local()
 
 _IDLE_SECONDS = 2
 _idle_threads: list[SimpleQueue[Callable[[], None]]] = []
@@ -73,7 +75,7 @@ def map_in_pool(pool: Executor, work: Callable[[T], R], items: Iterable[T]) -> l
     """Results in the order of `items`. Every call has ended before any error is raised."""
     futures = [pool.submit(contextvars.copy_context().run, work, item) for item in items]
     try:
-        wait_for_all(futures)
+        wait_and_serve(futures)
     except BaseException:
         for future in futures:
             future.cancel()
@@ -83,10 +85,11 @@ def map_in_pool(pool: Executor, work: Callable[[T], R], items: Iterable[T]) -> l
 
 async def to_thread(work: Callable[[], R]) -> R:
     """Await synchronous `work` without blocking the running loop. Its `wait_for` calls run on that loop."""
-    loop, cancelled = asyncio.get_running_loop(), threading.Event()
+    loop, cancelled, thread = asyncio.get_running_loop(), threading.Event(), threading.current_thread()
 
     def run() -> R:
         _callers_loop.set(loop)
+        _callers_thread.set(thread)
         _cancelled.set(cancelled)
         return work()
 
@@ -119,6 +122,85 @@ def _background_loop() -> asyncio.AbstractEventLoop:
     loop = asyncio.new_event_loop()
     threading.Thread(target=loop.run_forever, daemon=True, name="recap-loop").start()
     return loop
+
+
+class HomeThread:
+    """A thread that runs work for other threads whenever it waits in `wait_and_serve`.
+
+    Some objects, such as a sqlite3 connection, work only on the thread that made them.
+    """
+
+    def __init__(self) -> None:
+        self._thread = threading.current_thread()
+        self._jobs: SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = SimpleQueue()
+        self._bell: Future[None] = Future()  # done when a job has arrived
+        self._waiting = False
+
+    @staticmethod
+    def current() -> "HomeThread":
+        """The one for the calling thread."""
+        if not hasattr(_this_thread, "home"):
+            _this_thread.home = HomeThread()
+        return _this_thread.home
+
+    @property
+    def is_reachable(self) -> bool:
+        """Whether it would take work right now."""
+        return self._waiting or self._thread is threading.current_thread() or self._loop() is not None
+
+    def call(self, work: Callable[[], R], seconds: float) -> Future[R] | None:
+        """Run `work` there, and return its finished future. None if the thread took no work for `seconds`."""
+        future: Future[R] = Future()
+        self._jobs.put((future, partial(contextvars.copy_context().run, work)))
+        if self._thread is threading.current_thread():
+            self._serve()
+        elif loop := self._loop():
+            loop.call_soon_threadsafe(self._serve)
+        with suppress(InvalidStateError):
+            self._bell.set_result(None)
+        while not wait([future], seconds).done:
+            if not self.is_reachable and future.cancel():
+                return None
+        return future
+
+    def _loop(self) -> asyncio.AbstractEventLoop | None:
+        return _callers_loop.get() if _callers_thread.get() is self._thread else None
+
+    def _serve(self) -> None:
+        self._bell = Future()
+        while not self._jobs.empty():  # only this thread takes from it
+            future, work = self._jobs.get()
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(work())
+                except Exception as error:
+                    future.set_exception(error)
+                except BaseException:
+                    future.set_exception(Halted("It was interrupted."))
+                    raise
+
+
+def wait_and_serve(
+    futures: Iterable[Future[R]], seconds: float | None = None, return_when: str = ALL_COMPLETED
+) -> tuple[set[Future[R]], set[Future[R]]]:
+    """Like `concurrent.futures.wait`, but meanwhile this thread runs what is sent to its HomeThread."""
+    home: HomeThread | None = getattr(_this_thread, "home", None)
+    if home is None:
+        return wait(futures, seconds, return_when)
+    futures = list(futures)
+    deadline = None if seconds is None else time.monotonic() + seconds
+    was_waiting, home._waiting = home._waiting, True
+    try:
+        for group in [[future] for future in futures] if return_when == ALL_COMPLETED else [futures]:
+            while group and not any(future.done() for future in group):
+                home._serve()
+                left = None if deadline is None else deadline - time.monotonic()
+                if left is not None and left <= 0:
+                    break
+                wait([*group, cast(Future[R], home._bell)], left, FIRST_COMPLETED)
+    finally:
+        home._waiting = was_waiting
+    return wait(futures, 0)
 
 
 class CancelToken:
@@ -172,7 +254,7 @@ class ThreadPool:
             for item in items:
                 futures.append(Future())
                 self._submit(rank, partial(contextvars.copy_context().run, run, item, futures[-1]))
-            wait_for_all(futures)
+            wait_and_serve(futures)
         except BaseException as error:
             errors.append(error)
             raise

@@ -5,7 +5,7 @@ import signal
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Future
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,7 +23,7 @@ from recap_audit.runs.storage.store import Store, check_store, connect, has_paid
 from recap_audit.runs.worker import Finished, input_hash
 from recap_audit.state.records import Query
 from recap_audit.text.secrets import describe
-from recap_audit.threads import CancelToken
+from recap_audit.threads import CancelToken, wait_and_serve
 
 _log = logging.getLogger(__name__)
 
@@ -130,7 +130,7 @@ class _Session:
                     running.add(self._executor.submit(waiting.popleft()))
                 spent = self._store.journal.spent() if priced else None
                 on_progress(Progress(finished_before + self._done, len(queries), self._failed, spent))
-                done, running = wait(running, 0.25, FIRST_COMPLETED)
+                done, running = wait_and_serve(running, 0.25, FIRST_COMPLETED)
                 for future in done:
                     self._collect(future)
                 if signals and give_up_at == float("inf"):
