@@ -16,7 +16,7 @@ from tests.support.processes import ROOT
 
 
 class Plain(BaseRetriever):
-    def _get_relevant_documents(self, query):
+    def _get_relevant_documents(self, query, *, run_manager):
         return [query]
 
 

@@ -13,9 +13,9 @@ from pydantic_core import from_json
 from recap_audit.errors import SetupError
 from recap_audit.runs.storage.jsonl import read_lines
 from recap_audit.runs.storage.manifest import FORMAT_VERSION, Manifest, Summary
+from recap_audit.state import display
 from recap_audit.state.records import Passage
 from recap_audit.state.result import AuditResult
-from recap_audit.state.tables import data_frame, html_table
 
 if TYPE_CHECKING:
     import pandas
@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 MANIFEST, RESULTS, DOCUMENTS, REPORT = "run.json", "results.jsonl", "documents.jsonl", "report.html"
 ERRORS = "errors.log"
 T = TypeVar("T")
-_COLUMNS = ("query_id", "query", "status", "stop_reason", "gap_count", "gap_rate", "unjudged", "gaps", "cost_usd")
-_ROWS_SHOWN = 10
 
 
 class Run:
@@ -153,22 +151,15 @@ class Run:
         return stamp
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """A row for each query."""
-        return data_frame([_row(result) for result in self], _COLUMNS)
+        """A row for each query. It needs pandas."""
+        return display.run_frame(self)
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"
 
     def _repr_html_(self) -> str:
-        summary = self.summary
-        if not summary.candidates:
-            return html_table(str(self.path), ["No result: no probe brought a document to judge."], (), [])
-        note = (
-            f"{summary.queries_with_gaps} of {summary.queries} queries have gaps; {summary.failed} failed, "
-            f"{summary.unfinished} unfinished, {summary.unjudged} documents unjudged. Engine: {self.manifest.engine}."
-        )
-        worst = sorted((_row(result) for result in self), key=lambda row: -(row[4] or 0))[:_ROWS_SHOWN]
-        return html_table(str(self.path), [note, "The queries with most gaps:"], _COLUMNS, worst)
+        manifest = self.manifest
+        return display.run_html(str(self.path), self, self.summary.unfinished, manifest.engine, manifest.mixed)
 
 
 def as_run(run: Run | str | Path) -> Run:
@@ -213,12 +204,3 @@ def line_offsets(path: Path, field: str) -> dict[str, int]:
 def _first_problem(error: ValidationError) -> str:
     problem = error.errors()[0]
     return f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}"
-
-
-def _row(result: AuditResult) -> list[Any]:
-    return [
-        *(getattr(result, name) for name in _COLUMNS[:6]),
-        len(result.unjudged),
-        "; ".join(gap.label for gap in result.gaps),
-        result.usage.cost_usd,
-    ]

@@ -18,6 +18,7 @@ from recap_audit.nodes.deps import AnswerWriter
 from recap_audit.runs.storage.databases import is_storage_error
 from recap_audit.runs.storage.journal import SqlJournal
 from recap_audit.runs.storage.manifest import Manifest
+from recap_audit.runs.storage.release_0_1 import as_released_result
 from recap_audit.runs.tracebacks import RecordsFailures, collected_failures, format_traceback
 from recap_audit.state.records import Candidate, Passage, Query
 from recap_audit.state.result import AuditResult
@@ -72,6 +73,7 @@ class Worker:
         config: RunnableConfig | None = None,
     ) -> None:
         """Without a journal there are no checkpoints either: for work that is free, they cost more than they save."""
+        self._as_released = manifest.package_version is None and not manifest.upgrades
         self._checkpoint_prefix = manifest.checkpoint_prefixes[-1]
         self._journal, self._cancel, self._config = journal, cancel, config or {}
         deps = components.deps()
@@ -109,6 +111,8 @@ class Worker:
         documents.update((passage.key, passage) for passage in result.documents.values())
         if self._journal:  # it also knows what interrupted and repeated tries have cost
             result = result.model_copy(update={"usage": self._journal.usage(query.id)})
+        if self._as_released:
+            result = as_released_result(result)
         lines = {key: _document_line(key, documents[key]) for key in result.document_keys.values()}
         traceback = format_traceback(failures[-1]) if failures and result.status == "failed" else None
         return Finished(query.id, _result_line(result, hashed_input), lines, result.retryable, result.error, traceback)

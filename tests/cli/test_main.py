@@ -30,7 +30,7 @@ def test_the_version_is_the_installed_one():
     assert recap_audit.__version__ == version("recap-audit")
 
 
-@pytest.mark.parametrize("words", commands(typer.main.get_command(app)), ids=" ".join)
+@pytest.mark.parametrize("words", list(commands(typer.main.get_command(app))), ids=" ".join)
 def test_help_offers_verbose_and_shows_no_value_beside_a_switch(words):
     text = CliRunner().invoke(app, [*words, "--help"]).stdout
     assert "verbose" in text

@@ -63,7 +63,7 @@ def test_new_weights_make_a_mixed_run_that_no_gate_trusts(tmp_path, monkeypatch)
     assert "refitted" in mixed.manifest.notes[-1]
     again = run(None, tmp_path, 4)
     assert (again.manifest.mixed, again.manifest.upgrades) == (True, 1)
-    found = compare(tmp_path, tmp_path, min_queries=1)
+    found = compare(tmp_path, tmp_path, min_queries=2)
     assert found.verdict == "inconclusive"
     assert "upgrade" in found.model_dump_json()
 

@@ -7,24 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from recap_audit.errors import SetupError
+from recap_audit.runs.storage import release_0_1
 from recap_audit.runs.storage.differences import differences, listed
 from recap_audit.runs.storage.manifest import Manifest
 from recap_audit.state.settings import Settings
 
-# Release 0.1.0 didn't record what the user chose, so whatever differs from its profile was chosen.
-_LEAN_IN_0_1: dict[str, Any] = {
-    "probes": 10,
-    "depth": 10,
-    "max_iter": 3,
-    "max_candidates": 190,
-    "grow_ledger": True,
-    "check_anchors": True,
-    "try_all_anchors": True,
-    "bridge_evidence": True,
-    "batch_tokens": 6000,
-    "screen_keep": 0.35,
-    "excerpt_tokens": 400,
-}
 # The parts of an engine's fingerprint that the user supplies. The rest (prompts, weights, rules) ships with us.
 _USERS_PARTS = ("kind", "models", "encoder")
 
@@ -110,15 +97,9 @@ def _is_used(key: tuple[str, ...], settings: Settings) -> bool:
 
 
 def _chosen_settings(manifest: Manifest) -> set[str]:
-    if manifest.chosen_settings is not None:
-        return {"profile", *manifest.chosen_settings}
-    stored = manifest.settings.model_dump()
-    usual = Settings().model_dump()
-    if stored["profile"] == "lean":
-        usual |= _LEAN_IN_0_1
-        if any(stored[name] != usual[name] for name in ("probes", "depth", "max_iter")):
-            usual["max_candidates"] = None
-    return {name for name, value in stored.items() if value != usual[name]}
+    if manifest.chosen_settings is None:
+        return release_0_1.chosen_settings(manifest.settings)
+    return {"profile", *manifest.chosen_settings}
 
 
 def _as_json(manifest: Manifest) -> dict[str, Any]:

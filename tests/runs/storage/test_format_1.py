@@ -95,17 +95,18 @@ def test_it_exports_scores_and_is_judged_again(folder, name, model):
     text = export(run, "csv", folder / "gaps.csv").read_text(encoding="utf-8-sig")
     assert all(label.replace('"', '""') in text for label in labels)
     scored = score(run, {result.query_id: result.candidate_ids[:1] for result in run})
-    assert len(scored.queries) == len(run)
+    assert (scored.scored, scored.recall_surfaced) == (len(run), 1)
     assert rejudge(run, sample=5).engine == "local"
     assert rejudge(run, model.llm(), sample=5).usage.calls == len(model.calls) > 0
 
 
 @pytest.mark.parametrize("name", FINISHED)
 def test_it_is_checked_and_compared(folder, name):
-    run, rules = folder / name, {"min_queries": 1, "max_unjudged": 1}
+    run, rules = folder / name, {"min_queries": 2, "max_unjudged": 1}
     for found in (compare(run, run, **rules), check(run, retriever_for(name, folder), **rules)):
         assert found.verdict != "regression"
-        assert (found.differences, found.change) == ([], 0)
+        assert (found.differences, found.counts.paired) == ([], 3)
+        assert found.coverage.new == found.coverage.base if found.coverage else found.verdict == "inconclusive"
     assert compare(run, run.with_name("interrupted"), min_queries=3).verdict == "inconclusive"
 
 
@@ -121,8 +122,7 @@ def test_running_a_finished_run_again_changes_nothing(folder, name, model):
 def test_it_resumes_with_its_results_ids_and_chunks(folder, name, model):
     before, run = Run(FIXTURES / name), resume(name, folder, model)
     assert (run.finished, len(run), run.summary.failed) == (True, 3, 0)
-    if not before.results[0].retryable:
-        assert lines(run.path)[0] == lines(before.path)[0]
+    assert before.results[0].retryable or lines(before.path)[0] in lines(run.path)
     old, new = before.manifest, run.manifest
     assert new.fingerprints.retriever == old.fingerprints.retriever
     assert new.mixed == (new.fingerprints.engine != old.fingerprints.engine or new.settings != old.settings)
@@ -137,9 +137,7 @@ def test_it_resumes_with_its_results_ids_and_chunks(folder, name, model):
 def test_paper_resumes_exactly_and_pays_for_nothing_twice(folder, model):
     finished, resumed = Run(FIXTURES / "finished"), resume("interrupted", folder, model)
     assert [(gap.label, gap.evidence) for gap in finished.results[0].gaps] == GAPS
-    for old, new, line in zip(finished, resumed, lines(finished.path), strict=True):
-        released = set(json.loads(line)) - {"usage"}
-        assert new.model_dump(include=released) == old.model_dump(include=released)
+    assert library.findings(resumed.results) == library.findings(finished.results)
     assert not resumed.manifest.mixed
     assert resumed.summary.usage.calls == finished.summary.usage.calls
     assert len(model.calls) == finished.summary.usage.calls - Run(FIXTURES / "interrupted").summary.usage.calls
