@@ -1,16 +1,11 @@
 """Judge a sample of a run's candidates again, with another model or batch size, and measure the agreement."""
 
-import shutil
-import uuid
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
-
-from filelock import FileLock, Timeout
 
 from recap_audit.analysis.judge_eval.agreement import cohen_kappa, pairwise_agreement
 from recap_audit.analysis.judge_eval.rounds import Round, sample_rounds
@@ -24,8 +19,7 @@ from recap_audit.errors import Halted, SetupError
 from recap_audit.inputs.selection import digest
 from recap_audit.prompts.catalog import check_overrides
 from recap_audit.runs.run import Run, as_run
-from recap_audit.runs.storage.databases import Sqlite
-from recap_audit.runs.storage.journal import TABLES, SqlJournal
+from recap_audit.runs.storage.temporary_journal import temporary_journal
 from recap_audit.state.records import NOVEL, Outcome, Record, Unjudged, Verdict
 from recap_audit.state.settings import Limits
 from recap_audit.state.usage import Usage
@@ -130,7 +124,7 @@ def _judge_by_model(
     llm: Any, rounds: Sequence[Round], repeats: int, limits: Limits, folder: Path, note: Callable[[str], None]
 ) -> tuple[str, Usage, Repeats]:
     cancel = CancelToken()
-    with _journal(folder) as journal, ThreadPoolExecutor(limits.concurrency) as pool:
+    with temporary_journal(folder, "rejudge") as journal, ThreadPoolExecutor(limits.concurrency) as pool:
         engine = LlmEngine(llm, None, limits, RunResources(journal, None, cancel, note))
         journal.price_unpriced(lambda _, *tokens: engine.pricing_by_step["judge"].cost(*tokens))
         jobs = [(_as_repeat(one.ctx, number), one.chosen) for one in rounds for number in range(repeats)]
@@ -139,22 +133,6 @@ def _judge_by_model(
         finally:
             cancel.set(Halted("It was interrupted."))
         return engine.name, journal.usage(), [judged[at : at + repeats] for at in range(0, len(judged), repeats)]
-
-
-@contextmanager
-def _journal(folder: Path) -> Iterator[SqlJournal]:
-    """Paid replies wait here until the check has finished. Then they go, so that the next check makes fresh calls."""
-    folder.mkdir(exist_ok=True)
-    try:
-        lock = FileLock(folder / ".lock").acquire(timeout=0)
-    except Timeout:
-        raise SetupError(f"The same check is already running, in {folder}. Wait for it.") from None
-    with lock, closing(Sqlite(folder)) as database:
-        database.set_up(TABLES)
-        journal = SqlJournal(database, "rejudge")
-        journal.begin(uuid.uuid4().hex)
-        yield journal
-    shutil.rmtree(folder)
 
 
 def _as_repeat(ctx: StepContext, number: int) -> StepContext:
