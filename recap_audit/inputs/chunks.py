@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from recap_audit.state.records import Passage
 
+CHUNKER_VERSION = 1
 DEFAULT_CHUNK_SIZE = 1000
 MIN_CHUNK_SIZE = 50
 

@@ -42,6 +42,7 @@ def read_corpus(
     chunk_size: int | None = None,
     columns: Mapping[str, str] | None = None,
     on_skip: OnSkip | None = None,
+    chunker: int | None = None,
 ) -> Iterator[Passage]:
     """Passages with unique ids, one at a time. `chunk_size` is in characters. docs/inputs.md has the formats."""
     if chunk_size is not None and chunk_size < MIN_CHUNK_SIZE:
@@ -49,7 +50,13 @@ def read_corpus(
     return _passages(_located(path), chunk_size, checked_mapping(columns, _NAMES), on_skip)
 
 
-def corpus_files(path: str | Path) -> list[Path]:
+def is_chunked(path: str | Path, chunk_size: int | None) -> bool:
+    """Whether `read_corpus` cuts the corpus at `path` into chunks, as opposed to taking a table's rows whole."""
+    path = _located(path)
+    return bool(chunk_size) or path.is_dir() or (path.suffix.lower() in SUFFIXES and not _is_table_saved_as_text(path))
+
+
+def corpus_files(path: str | Path, chunker: int | None = None) -> list[Path]:
     """The files that `read_corpus` reads, in its order."""
     path = _located(path)
     return list(_walk(path, lambda *_: None, set())) if path.is_dir() else [path]

@@ -1,6 +1,6 @@
 """Search hits in the shapes that other libraries give them, as live objects or as the JSON of a log.
 
-Elasticsearch, OpenSearch, Qdrant, Pinecone, Chroma, Weaviate, Milvus, LlamaIndex, Haystack and OpenInference are read by
+Elasticsearch, Qdrant, Pinecone, Chroma, Weaviate, Milvus, LlamaIndex, Haystack and OpenInference are read by
 their field names, so none of them is imported.
 """
 

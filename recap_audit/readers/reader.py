@@ -1,5 +1,6 @@
 """The application's own chain as the reader. Its input is worked out from its shape, never by trying."""
 
+import copy
 import inspect
 import uuid
 from collections.abc import Callable, Mapping
@@ -11,8 +12,9 @@ from langchain_core.runnables.config import ensure_config, var_child_runnable_co
 
 from recap_audit.errors import SetupError
 from recap_audit.retrievers.context import Context, cleaned, refusal
+from recap_audit.retrievers.declaration import Declaration, split
 from recap_audit.retrievers.documents import to_document
-from recap_audit.retrievers.fingerprints import fingerprint_of
+from recap_audit.retrievers.fingerprints import Fingerprinter
 from recap_audit.retrievers.functions import Signature, as_runnable
 from recap_audit.retrievers.langchain.chain_inputs import (
     DOCUMENT_KEYS,
@@ -38,9 +40,17 @@ _ANSWER_KEYS = ("answer", "result", "output", "output_text", "response", "genera
 
 
 class Reader:
-    """Wraps a chain, a compiled LangGraph, or a function of (query) or (query, documents), sync or async."""
+    """Has the application write the first answer.
+
+    Args:
+        chain: A chain, a compiled LangGraph, or a function of (query) or (query, documents), sync or async. It may be
+            wrapped in `declare`.
+        limits: Its concurrency, timeout and retries apply to the calls.
+    """
 
     def __init__(self, chain: Any, limits: Limits = Limits()) -> None:  # noqa: B008
+        chain, self._declared = split(chain)
+        self._fingerprinter = Fingerprinter(version=self._declared.version)
         if not isinstance(chain, Runnable) and (function_of(chain) is None or takes_nothing(chain)):
             raise SetupError(
                 f"Can't answer with {type(chain).__name__}. Give a chat model, a LangChain chain, "
@@ -56,6 +66,7 @@ class Reader:
             limits.backoff,
             retry_unknown=False,  # each try costs money
             asynchronous=needs_async(chain),
+            same_thread=self._declared.same_thread,
         )
 
     def answer(
@@ -66,8 +77,8 @@ class Reader:
         context: Context | None = None,
         config: RunnableConfig | None = None,
     ) -> str:
-        """Raises StepFailed if the chain fails."""
-        context = cleaned(context)
+        """The chain's answer to `query` from `documents`, within `context`. Raises StepFailed if the chain fails."""
+        context = self._declared.renamed(cleaned(context))
         chain = self._prepared(documents, context, config)
         value = self._input(query, documents, context)
         if not is_a(self._chain, "Pregel"):
@@ -81,22 +92,30 @@ class Reader:
 
     def check_context(self, context: Context | None) -> None:
         """Raise SetupError if the chain retrieves by itself and can't do so within the context."""
-        context = cleaned(context)
+        context = self._declared.renamed(cleaned(context))
         self._prepared([], context, None)
         self._input("", [], context)
 
     def fingerprint(self) -> dict[str, Any]:
-        return fingerprint_of(self._chain)
+        """What identifies the reader across processes, as JSON without secrets."""
+        return self._fingerprinter.of(self._chain)
+
+    def as_stored(self, fingerprint: Mapping[str, Any] | None) -> "Reader":
+        """This reader as release 0.1.0 saw it, if that gives a stored run's `fingerprint`. Else this reader."""
+        stored = copy.copy(self)
+        stored._fingerprinter = Fingerprinter(released=True)
+        return stored if self.fingerprint() != fingerprint == stored.fingerprint() else self
 
     def _prepared(self, documents: list[Passage], context: Context, config: RunnableConfig | None) -> Runnable:
         if not isinstance(self._chain, Runnable):
-            return _function(self._chain, documents, context)
+            return _function(self._chain, documents, context, self._declared)
         if is_a(self._chain, "Pregel"):
-            return _graph(self._chain, self._inputs, context)
+            return _graph(self._chain, self._inputs, context, self._declared)
         if not context or (self._inputs.keys.keys() & set(DOCUMENT_KEYS) and not retrieves(self._chain)):
             return self._chain
         return with_overrides(
-            self._chain, SearchOverrides(None, context, config, in_input=frozenset(self._inputs.keys))
+            self._chain,
+            SearchOverrides(None, context, config, self._declared, served=True, in_input=frozenset(self._inputs.keys)),
         )
 
     def _input(self, query: str, documents: list[Passage], context: Context) -> Any:
@@ -121,18 +140,22 @@ class Reader:
         return values
 
 
-def _graph(graph: Any, inputs: Inputs, context: Context) -> Runnable:
+def _graph(graph: Any, inputs: Inputs, context: Context, declared: Declaration) -> Runnable:
     """A graph takes a key through its input, its context schema, or a node that reads it from the config."""
     builder = graph.builder
     # In a graph of several nodes, a state key such as "context" may as well be filled by a node that retrieves.
     surely_input = len(builder.nodes) == 1 or builder.input_schema is not builder.state_schema
     only_reads = surely_input and inputs.keys.keys() & set(DOCUMENT_KEYS) and not retrieves(graph)
-    declared = inspect.get_annotations(graph.context_schema) if graph.context_schema else {}
+    schema = inspect.get_annotations(graph.context_schema) if graph.context_schema else {}
     signatures = [Signature(function) for part in walk(graph, through_code=False) if (function := function_of(part))]
-    rest = set() if only_reads else context.keys() - inputs.keys.keys() - declared.keys()
+    rest = set() if only_reads else context.keys() - inputs.keys.keys() - schema.keys() - declared.keywords
     if rest := {key for key in rest if not any(signature.reads_from_config(key) for signature in signatures)}:
-        raise refusal(rest, "the reader's graph may retrieve by itself, and neither its input nor its context has it")
-    runtime = {key: value for key, value in context.items() if key in declared}
+        raise refusal(
+            rest,
+            "the reader's graph may retrieve by itself, and neither its input nor its context has it",
+            f"If its nodes read it from the config, say so: recap_audit.declare(graph, context={sorted(rest)}).",
+        )
+    runtime = {key: value for key, value in context.items() if key in schema}
     return graph.bind(context=runtime) if runtime else graph
 
 
@@ -143,18 +166,20 @@ def _own_thread(config: RunnableConfig | None, context: Context) -> RunnableConf
     return {**config, "configurable": {**kept, **context, "thread_id": f"recap-{uuid.uuid4()}"}}
 
 
-def _function(function: Callable[..., Any], documents: list[Passage], context: Context) -> Runnable:
+def _function(
+    function: Callable[..., Any], documents: list[Passage], context: Context, declared: Declaration
+) -> Runnable:
     parameter = wants_documents(function)
-    signature = Signature(function)
+    signature = Signature(function, declared)
     if missing := [name for name in signature.required() if name not in (*context, parameter and parameter.name)]:
         raise SetupError(f"The reader function needs {', '.join(missing)}. Give it in each query's context.")
     if parameter is None:
-        return as_runnable(function, None, context)
+        return as_runnable(function, None, context, declared=declared)
     # If it reads only what we give it, it gets just the keys that it names.
     named = {key: value for key, value in context.items() if signature.takes(key) or signature.reads_from_config(key)}
     if retrieves(function) or ("context" in signature.named and parameter.name != "context"):
         named = dict(context)
-    return as_runnable(function, None, named).bind(**{parameter.name: _shaped(documents, parameter)})
+    return as_runnable(function, None, named, declared=declared).bind(**{parameter.name: _shaped(documents, parameter)})
 
 
 def _shaped(documents: list[Passage], parameter: inspect.Parameter) -> Any:

@@ -1,8 +1,10 @@
 """Any retriever behind one interface: a query and a depth in, Passages out."""
 
+import copy
 import inspect
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+import json
+import logging
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from langchain_core.language_models import BaseLanguageModel
@@ -12,31 +14,54 @@ from langchain_core.runnables.retry import RunnableRetry
 from langchain_core.vectorstores import VectorStore
 
 from recap_audit.errors import SetupError, StepFailed
+from recap_audit.retrievers import builtin
 from recap_audit.retrievers.context import Context, cleaned, conditions, contradicts, fields
-from recap_audit.retrievers.documents import items_of, metadata_of, to_passage
-from recap_audit.retrievers.fingerprints import fingerprint_of
+from recap_audit.retrievers.declaration import split
+from recap_audit.retrievers.depth_limit import DepthLimit
+from recap_audit.retrievers.documents import items_of, metadata_of, to_passage, unwrapped_hit
+from recap_audit.retrievers.fingerprints import Fingerprinter
+from recap_audit.retrievers.frameworks import is_haystack, is_llamaindex, llamaindex_retriever
 from recap_audit.retrievers.functions import Signature
 from recap_audit.retrievers.langchain.introspection import function_of, is_a, needs_async, takes_nothing, walk
 from recap_audit.retrievers.langchain.lookup import find_by_id
 from recap_audit.retrievers.langchain.overrides import SearchOverrides, with_overrides
-from recap_audit.retrievers.retries import Caller
+from recap_audit.retrievers.own_k import own_k
+from recap_audit.retrievers.retries import Caller, is_bad_request
 from recap_audit.state.records import Passage
 from recap_audit.state.settings import Limits
 from recap_audit.text.sameness import with_id
-from recap_audit.threads import map_in_pool
+from recap_audit.threads import ThreadPool
 
 _USUAL_METHODS = ("invoke", "ainvoke", "similarity_search", "asimilarity_search")
 _FREE_CLASSES = ("BM25Retriever", "TFIDFRetriever", "EnsembleRetriever", "RunnableBinding", "RunnableRetry")
 
 
 class RetrieverAdapter:
-    """Wraps a BaseRetriever, a VectorStore, a Runnable from text to documents, or a function, sync or async."""
+    """Searches the user's retriever at any depth and within a context, without changing it.
+
+    Args:
+        retriever: A LangChain retriever, vector store or Runnable, a LlamaIndex or Haystack retriever, or a function
+            from a query to documents, sync or async. It may be wrapped in `declare`.
+        id_key: The metadata key that identifies a document.
+        limits: Its `retriever_` fields bound, time out and retry the searches.
+
+    Attributes:
+        own_k: How many documents the application asks for, or None if that can't be seen.
+        may_spend: Whether a search may make paid calls.
+        reranks: Whether a reranker or compressor sees every result.
+    """
 
     def __init__(self, retriever: Any, *, id_key: str | None = None, limits: Limits = Limits()) -> None:  # noqa: B008
+        retriever, self._declared = split(retriever)
         self._retriever = _checked(retriever)
         self._id_key = id_key
+        self._fingerprinter = Fingerprinter(version=self._declared.version)
+        self._depth_limit = DepthLimit(self._declared.max_depth)
         self._checked_fields: set[frozenset[str]] = set()
+        self._accepted_contexts: set[str] = set()
+        self._has_warned_of_leak = False
         parts = list(walk(self._retriever, through_code=False))
+        self.own_k: int | None = own_k(self._retriever, self._declared)
         self.may_spend: bool = not all(map(_is_free, parts))
         self.reranks: bool = any(is_a(part, "ContextualCompressionRetriever") for part in parts)
         self._caller = Caller(
@@ -47,24 +72,52 @@ class RetrieverAdapter:
             backoff=limits.backoff,
             asynchronous=needs_async(self._retriever),
             inline=is_a(retriever, "IndexRetriever") and not self.may_spend,
+            same_thread=self._declared.same_thread,
         )
-        overrides = SearchOverrides(depth=1, context={})
+        overrides = SearchOverrides(depth=1, context={}, declared=self._declared)
         with_overrides(self._retriever, overrides)
-        self.depth_note: str | None = (
-            f"Probes may not reach the depth asked for: {'; '.join(dict.fromkeys(overrides.notes))}."
-            if overrides.notes
-            else None
-        )
+        self._depth_notes = list(dict.fromkeys(overrides.notes))
+        if self._declared.depth and not overrides.depth_names & {self._declared.depth}:
+            raise SetupError(
+                f"The retriever has no keyword or field {self._declared.depth!r}. Correct declare(depth=)."
+            )
+
+    @property
+    def depth_note(self) -> str | None:
+        """Why a search may return fewer documents than we ask for, or None."""
+        limit = self._depth_limit.limit
+        notes = [*self._depth_notes, *([f"the retriever allows a depth of {limit} at most"] if limit else [])]
+        return f"Probes may not reach the depth asked for: {'; '.join(notes)}." if notes else None
+
+    @property
+    def index_settings(self) -> dict[str, Any] | None:
+        """For the built-in index, the fields of a RetrieverSource that open it again. None for any other retriever."""
+        return builtin.index_settings(self._retriever)
+
+    def served(
+        self, query: str, k: int | None = None, *, context: Context | None = None, config: RunnableConfig | None = None
+    ) -> list[Passage]:
+        """Exactly what the application would get, with its filter's faults. Raises StepFailed.
+
+        Args:
+            query: The text to search for.
+            k: How many documents the application asks for. None leaves the retriever's own setting.
+            context: The query's filter, tenant or user.
+            config: Callbacks and tags for the search.
+        """
+        return self._search(query, k, self._cleaned(context), config, served=True)
 
     def search(
         self, query: str, k: int | None, *, context: Context | None = None, config: RunnableConfig | None = None
     ) -> list[Passage]:
-        """At most `k` documents; with None, exactly what the application retrieves. Raises StepFailed."""
-        context = cleaned(context)
-        if self._is_direct(context, config):
-            return list(self._retriever.passages(query, k))
-        result = self._caller.invoke(self._prepared(k, context, config), query, config)
-        return self._passages(items_of(result), context)[:k]
+        """The best `k` documents within the context, or as many as the service allows. Raises StepFailed.
+
+        The arguments are those of `served`, and without a `k` so is the result.
+        """
+        scope = self._cleaned(context)
+        if k is None:
+            return self._search(query, None, scope, config, served=True)
+        return self._depth_limit.search(lambda depth: self._search(query, depth, scope, config, served=False), k)
 
     def search_many(
         self,
@@ -74,7 +127,7 @@ class RetrieverAdapter:
         context: Context | None = None,
         config: RunnableConfig | None = None,
     ) -> list[list[Passage] | StepFailed]:
-        """A result or a failure for each query, in order."""
+        """Like `search`, for several `queries` at once: a result or a failure for each, in order."""
 
         def attempt(query: str) -> list[Passage] | StepFailed:
             try:
@@ -82,35 +135,66 @@ class RetrieverAdapter:
             except StepFailed as failure:
                 return failure
 
-        if self._is_direct(context, config):
+        if self._is_direct(context, config) and not self._declared.max_depth:
             return [list(self._retriever.passages(query, k)) for query in queries]
-        if self._caller.inline or len(queries) < 2:
+        if self._caller.inline or self._caller.same_thread or len(queries) < 2:
             return [attempt(query) for query in queries]
-        pool = ThreadPoolExecutor(min(len(queries), self._caller.concurrency), "recap-search")
-        try:
-            return map_in_pool(pool, attempt, queries)
-        finally:
-            pool.shutdown(wait=False)
+        return ThreadPool(self._caller.concurrency).map(attempt, queries)
 
     def check_context(self, context: Context | None) -> None:
-        """Raise SetupError if the context can't be applied. Runs no search."""
-        context = cleaned(context)
-        self._prepared(None, context, None)
+        """Raise SetupError if `context` can't be applied. Runs no search."""
+        self._prepared(None, self._cleaned(context), None, served=False)
 
     def lookup(self, ids: Sequence[str], context: Context | None = None) -> list[Passage]:
-        """The documents with these ids, in this order, as far as the retriever's stores can find them."""
-        context = cleaned(context)
+        """The documents with these `ids` within `context`, in this order, as far as the stores can find them."""
+        scope = self._cleaned(context)
         try:
-            found = self._caller.call(lambda: find_by_id(self._retriever, ids, self._id_key, context))
+            found = self._caller.call(lambda: find_by_id(self._retriever, ids, self._id_key, scope))
         except StepFailed:
             return []
         return [found[doc_id] for doc_id in ids if doc_id in found]
 
     def fingerprint(self) -> dict[str, Any]:
+        """What identifies the retriever across processes, as JSON without secrets."""
         try:
-            return self._caller.call(lambda: fingerprint_of(self._retriever))
+            return self._caller.call(lambda: self._fingerprinter.of(self._retriever))
         except StepFailed as failure:
             raise SetupError(f"Can't read the retriever's store ({failure.reason}). Check that it is up.") from failure
+
+    def as_stored(self, fingerprint: Mapping[str, Any] | None) -> "RetrieverAdapter":
+        """This retriever as an earlier release saw it, if that gives a stored run's `fingerprint`. Else this adapter.
+
+        The built-in index then has the chunks that the run began with, and a function has its old fingerprint.
+        """
+        stored = copy.copy(self)
+        if builtin.index_settings(self._retriever) is not None:
+            stored._retriever = builtin.as_stored(self._retriever, fingerprint)
+            return self if stored._retriever is self._retriever else stored
+        if not fingerprint or self.fingerprint() == fingerprint:
+            return self
+        stored._fingerprinter = Fingerprinter(released=True)
+        return stored if stored.fingerprint() == fingerprint else self
+
+    def _cleaned(self, context: Context | None) -> Context:
+        return self._declared.renamed(cleaned(context))
+
+    def _search(
+        self, query: str, k: int | None, context: Context, config: RunnableConfig | None, served: bool
+    ) -> list[Passage]:
+        if self._is_direct(context, config):
+            return list(self._retriever.passages(query, k))
+        builtin.ensure_ready(self._retriever)  # building an index may take longer than a search is allowed
+        context_key = json.dumps(context, sort_keys=True, default=str)
+        try:
+            result = self._caller.invoke(self._prepared(k, context, config, served), query, config)
+        except StepFailed as failure:
+            cause = failure.__cause__
+            if context and cause and is_bad_request(cause) and context_key not in self._accepted_contexts:
+                raise _rejected_filter(failure, context) from cause
+            raise
+        self._accepted_contexts.add(context_key)
+        items = [unwrapped_hit(item, self._declared.text_key) for item in items_of(result)]
+        return self._passages(self._within(context, items, served))[:k]
 
     def _is_direct(self, context: Context | None, config: RunnableConfig | None) -> bool:
         """The built-in index needs no round trip through Documents, unless a callback or tracer would hear of it."""
@@ -118,25 +202,43 @@ class RetrieverAdapter:
             return False
         return not get_callback_manager_for_config(ensure_config(config)).handlers
 
-    def _prepared(self, k: int | None, context: Context, config: RunnableConfig | None) -> Runnable:
-        if function := None if isinstance(self._retriever, Runnable) else self._retriever:
-            if missing := [name for name in Signature(function).required() if name not in context]:
-                raise SetupError(
-                    f"The retriever function needs {', '.join(missing)}. "
-                    "Give it in each query's context, or give the parameter a default."
-                )
-        elif k is None and not context:
+    def _prepared(self, k: int | None, context: Context, config: RunnableConfig | None, served: bool) -> Runnable:
+        if isinstance(self._retriever, Runnable) and k is None and not context:
             return self._retriever
+        if (signature := self._signature()) and (
+            missing := [one for one in signature.required() if one not in context]
+        ):
+            raise SetupError(
+                f"The retriever function needs {', '.join(missing)}. "
+                "Give it in each query's context, or give the parameter a default."
+            )
         named = frozenset(fields(conditions(context)))
-        prepared = with_overrides(
-            self._retriever, SearchOverrides(k, context, config, check_fields=named not in self._checked_fields)
-        )
+        check_fields = named not in self._checked_fields
+        overrides = SearchOverrides(k, context, config, self._declared, served=served, check_fields=check_fields)
+        prepared = with_overrides(self._retriever, overrides)
         self._checked_fields.add(named)
         return prepared
 
-    def _passages(self, items: list[Any], context: Context) -> list[Passage]:
-        if context:
-            items = [item for item in items if not contradicts(metadata_of(item), context)]
+    def _signature(self) -> Signature | None:
+        is_function = callable(self._retriever) and not isinstance(self._retriever, Runnable)
+        return Signature(self._retriever, self._declared) if is_function else None
+
+    def _within(self, context: Context, items: list[Any], served: bool) -> list[Any]:
+        """Drops what contradicts the context, unless the application's own function chose to serve it."""
+        kept = [item for item in items if not contradicts(metadata_of(item), context)] if context else items
+        signature = self._signature() if served and len(kept) < len(items) else None
+        if signature is None or not context.keys() <= signature.named.keys() | self._declared.keywords:
+            return kept
+        if not self._has_warned_of_leak:
+            self._has_warned_of_leak = True
+            logging.getLogger(__name__).warning(
+                "The retriever served documents whose metadata contradicts the query's %s. They are audited as "
+                "served, since the application would get them. Check its filter.",
+                ", ".join(context),
+            )
+        return items
+
+    def _passages(self, items: list[Any]) -> list[Passage]:
         passages = [with_id(to_passage(item, self._id_key)) for item in items]
         if self._id_key is not None:
             for item in items:
@@ -151,13 +253,26 @@ class RetrieverAdapter:
         return self._id_key == "id" and bool(getattr(item, "id", None))
 
 
+def _rejected_filter(failure: StepFailed, context: Context) -> StepFailed:
+    named = ", ".join(sorted(set(map(str, fields(conditions(context)))))) or "filter"
+    return StepFailed(
+        f"{failure.reason.rstrip('.')}. No search with this context ({named}) has succeeded, so the store most likely "
+        "rejects the filter: check that its schema has those fields, with the same types, and can filter on them",
+        retryable=False,
+    )
+
+
 def _checked(retriever: Any) -> Any:
     owner = getattr(retriever, "__self__", None) if inspect.ismethod(retriever) else None
     if isinstance(owner, Runnable | VectorStore) and retriever.__name__ in _USUAL_METHODS:
         retriever = owner  # the object itself lets us set more than its method does
+    elif is_llamaindex(owner) and retriever.__name__ == "retrieve" and hasattr(owner, "aretrieve"):
+        retriever = owner
     if isinstance(retriever, VectorStore):
         return retriever.as_retriever()
     if isinstance(retriever, Runnable) and not isinstance(retriever, BaseLanguageModel):
+        return retriever
+    if is_llamaindex(retriever := llamaindex_retriever(retriever)) or is_haystack(retriever):
         return retriever
     if not isinstance(retriever, Runnable) and (function := function_of(retriever)):
         if takes_nothing(function):
@@ -165,8 +280,8 @@ def _checked(retriever: Any) -> Any:
         return function
     given = f"the class {retriever.__name__}" if isinstance(retriever, type) else type(retriever).__name__
     raise SetupError(
-        f"Can't search with {given}. Give a LangChain retriever or vector store, "
-        "a Runnable from text to documents, or a function that takes a query and returns documents."
+        f"Can't search with {given}. Give a LangChain retriever, vector store or Runnable, a LlamaIndex or Haystack "
+        "retriever, or a function that takes a query and returns documents."
     )
 
 
@@ -175,4 +290,5 @@ def _is_free(part: Any) -> bool:
         return bool(part.index.is_free)
     if isinstance(part, VectorStore):
         return type(part).__name__ == "InMemoryVectorStore" and is_a(part.embeddings, "WordLlamaEmbeddings")
-    return type(part).__name__ in (*_FREE_CLASSES, "VectorStoreRetriever")
+    is_langchain = isinstance(part, Runnable)  # LlamaIndex has a BM25Retriever too
+    return is_langchain and type(part).__name__ in (*_FREE_CLASSES, "VectorStoreRetriever")

@@ -1,22 +1,22 @@
 """The built-in retrievers: an index that is built once for a corpus and an embedder, and then reused."""
 
-import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from langchain_core.embeddings import Embeddings
 from langchain_core.retrievers import BaseRetriever
 
-from recap_audit import inputs
 from recap_audit.errors import SetupError
-from recap_audit.retrievers.fingerprints import digest
+from recap_audit.inputs.chunks import CHUNKER_VERSION, DEFAULT_CHUNK_SIZE
 from recap_audit.retrievers.index.dense import dense_ranker
-from recap_audit.retrievers.index.embedders import DefaultEmbedder, WordLlamaEmbeddings, embedder_for
-from recap_audit.retrievers.index.folders import ensure_built, file_hashes, index_root, progress_bar
+from recap_audit.retrievers.index.embedders import WordLlamaEmbeddings, embedder_for
+from recap_audit.retrievers.index.folders import index_root
 from recap_audit.retrievers.index.keywords import keyword_ranker, stock_bm25
-from recap_audit.retrievers.index.passages import PassageFile, corpus_hash, lines_of, write_passages
-from recap_audit.retrievers.index.ranking import fused
+from recap_audit.retrievers.index.parsing import Corpus, released_index_exists, stored_passages
+from recap_audit.retrievers.index.passages import PassageFile
+from recap_audit.retrievers.index.ranking import Ranker, fused
 from recap_audit.retrievers.index.retriever import Index, IndexRetriever
 from recap_audit.state.records import Passage
 
@@ -35,10 +35,12 @@ def open_index(
     index_dir: str | Path | None = None,
     progress: bool = False,
 ) -> BaseRetriever:
-    """A retriever over `passages`, which may also be Documents, strings or dicts."""
-    check_search(search, k)
-    root = index_root(index_dir)
-    return _retriever(_stored(list(lines_of(passages)), root), root, search, embeddings, k, progress)
+    """A retriever over `passages`, which may also be Documents, strings or dicts.
+
+    The other arguments are those of `open_corpus`.
+    """
+    options = IndexOptions(search, embeddings, k, index_root(index_dir), progress)
+    return options.retriever(stored_passages(passages, options.root))
 
 
 def open_corpus(
@@ -52,77 +54,131 @@ def open_corpus(
     chunk_size: int | None = None,
     columns: Mapping[str, str] | None = None,
     on_skip: Callable[[Path, str], None] | None = None,
+    chunker: int | None = None,
 ) -> BaseRetriever:
-    """A retriever over a table or a folder of files. They are parsed again only when their bytes change."""
-    from recap_audit.inputs.corpus import read_corpus
+    """A retriever over a table or a folder of files. They are parsed again only when their bytes change.
 
-    check_search(search, k)
-    root = index_root(index_dir)
-    corpus = Path(path).expanduser()
-    skipped: list[tuple[str, str]] = []
-
-    def skip(file: Path, reason: str) -> None:
-        skipped.append((str(file), reason))
-
-    def parse(draft: Path) -> None:
-        passages = read_corpus(corpus, chunk_size=chunk_size, columns=columns, on_skip=skip)
-        with progress_bar("Reading the corpus", None, progress) as advance:
-            write_passages(draft, _counted(lines_of(passages), advance))
-        (draft / "skipped.json").write_text(json.dumps(skipped))
-
-    try:
-        folder = ensure_built(root / "files" / digest(_files_key(corpus), chunk_size, dict(columns or {})), parse)
-        skipped[:] = json.loads((folder / "skipped.json").read_text())
-    finally:
-        if on_skip:
-            for file, reason in skipped:
-                on_skip(Path(file), reason)
-    return _retriever(PassageFile(folder), root, search, embeddings, k, progress)
+    Args:
+        path: A table with a passage in each row, a document, or a folder of documents.
+        search: `hybrid`, `bm25`, `dense` or `langchain-bm25`.
+        embeddings: A LangChain embedder. The default is WordLlama, which needs no key.
+        k: How many documents a search returns.
+        index_dir: Where the index is kept. The default is $RECAP_CACHE, else the user's cache folder.
+        progress: Show progress bars on standard error while it is built.
+        chunk_size: The most characters in a chunk. Documents default to 1,000, and a table's rows stay whole.
+        columns: The table's own names for `text`, `id`, `title`, `source` and `page`.
+        on_skip: Called with each file that was left out, and the reason.
+        chunker: The version of our parsing and chunking; 1 is that of release 0.1.0. The default is the newest,
+            and a resumed run keeps the one that it began with.
+    """
+    corpus = Corpus(Path(path).expanduser(), chunk_size, dict(columns or {}), chunker)
+    return IndexOptions(search, embeddings, k, index_root(index_dir), progress, corpus=corpus).open(on_skip)
 
 
 def check_search(search: str, k: int = 1) -> None:
+    """Raise SetupError unless `search` names a search and `k` is positive."""
     if search not in SEARCHES:
         raise SetupError(f"There is no search {search!r}. Choose one of {', '.join(SEARCHES)}.")
     if k < 1:
         raise SetupError(f"k is {k}; it must be 1 or more.")
 
 
-def _stored(lines: list[bytes], root: Path) -> PassageFile:
-    return PassageFile(ensure_built(root / corpus_hash(lines) / "passages", lambda draft: write_passages(draft, lines)))
+@dataclass(frozen=True, repr=False)
+class IndexOptions:
+    """What an index is opened with; see `open_corpus`. `embedder_name` is how `--embedder` names the embeddings."""
+
+    search: str
+    embeddings: Embeddings | None
+    k: int
+    root: Path
+    progress: bool
+    corpus: Corpus | None = None
+    embedder_name: str | None = None
+
+    def __post_init__(self) -> None:
+        check_search(self.search, self.k)
+
+    def open(
+        self, on_skip: Callable[[Path, str], None] | None = None, stored: Mapping[str, Any] | None = None
+    ) -> BaseRetriever:
+        """The retriever over the corpus, with the chunks of the `stored` fingerprint if some chunker gives those."""
+        assert self.corpus is not None
+        options = self.as_stored(stored)
+        assert options.corpus is not None
+        passages = options.corpus.parse(self.root, self.progress, on_skip)
+        # The caller may be about to resume a run of release 0.1.0, and must not pay to embed chunks that it won't use.
+        later = stored is None and self.corpus.may_be_rechunked and released_index_exists(self.root, passages)
+        return options.retriever(passages, build_now=not later)
+
+    def as_stored(self, stored: Mapping[str, Any] | None) -> "IndexOptions":
+        """These options with the earlier chunker that gives the corpus of the `stored` fingerprint, if one does."""
+        if self.corpus is None or not (stored and stored.get("corpus") and self.corpus.may_be_rechunked):
+            return self
+        for version in range(CHUNKER_VERSION, 0, -1):
+            corpus = replace(self.corpus, chunker=version)
+            if corpus.hash(self.root) == stored["corpus"]:
+                return self if version == CHUNKER_VERSION else replace(self, corpus=corpus)
+        return self
+
+    def retriever(self, passages: PassageFile, build_now: bool = True) -> BaseRetriever:
+        """The retriever over `passages`. Unless `build_now`, its index is built at the first search."""
+        fingerprint = {"corpus": passages.hash, "search": self.search, "embedder": None}
+        if self.search == "langchain-bm25":
+            retriever = stock_bm25(passages, self.k).model_copy(update={"metadata": {"recap_index": fingerprint}})
+            retriever.vectorizer.recap_options = self  # type: ignore[attr-defined]  # metadata would be traced
+            return retriever
+        folder = self.root / passages.hash
+        embedder = None if self.search == "bm25" else embedder_for(self.embeddings, self.root)
+
+        def build() -> Ranker:
+            rankers = [] if self.search == "dense" else [keyword_ranker(passages, folder, self.progress)]
+            if embedder:
+                rankers.append(dense_ranker(passages, folder, embedder, self.progress))
+            return fused(rankers) if len(rankers) > 1 else rankers[0]
+
+        fingerprint["embedder"] = embedder and embedder.fingerprint
+        index = Index(passages, build, fingerprint, embedder is None or embedder.is_free, self)
+        if build_now:
+            index.ensure_built()
+        return IndexRetriever(index=index, k=self.k)
 
 
-def _files_key(corpus: Path) -> list[object]:
-    """Everything that decides what the files are parsed into, the code that parses them included."""
-    from recap_audit.inputs.corpus import corpus_files
+def index_settings(retriever: Any) -> dict[str, Any] | None:
+    """The fields of a RetrieverSource that open the built-in `retriever` again, or None for any other.
 
-    files = corpus_files(corpus)
-    # A file that will be skipped counts too, so that the user hears of it.
-    folders = (
-        {corpus, *(file.parent for file in files)} if corpus.is_dir() and files != [corpus / "corpus.jsonl"] else ()
-    )
-    listed = sorted(str(entry) for folder in folders for entry in folder.glob("*"))
-    code = sorted(Path(inputs.__file__).parent.rglob("*.py"))
-    return [listed, [str(file) for file in files], file_hashes([*files, *code])]
+    `embedder` is left out for an Embeddings object, which has no name. `chunker` is None where nothing is chunked.
+    """
+    if (options := _options_of(retriever)) is None:
+        return None
+    settings: dict[str, Any] = {"search": options.search}
+    if options.embedder_name or options.embeddings is None or type(options.embeddings) is WordLlamaEmbeddings:
+        settings["embedder"] = options.embedder_name or "wordllama"
+    if corpus := options.corpus:
+        settings |= {
+            "corpus": str(corpus.path.resolve()),
+            "chunk_size": (corpus.chunk_size or DEFAULT_CHUNK_SIZE) if corpus.is_chunked else None,
+            "columns": dict(corpus.columns) or None,
+            "chunker": (corpus.chunker or CHUNKER_VERSION) if corpus.is_chunked else None,
+        }
+    return settings
 
 
-def _counted(lines: Iterable[bytes], advance: Callable[[int], None]) -> Iterator[bytes]:
-    for line in lines:
-        advance(1)
-        yield line
+def as_stored(retriever: Any, stored: Mapping[str, Any] | None) -> Any:
+    """The built-in `retriever` with the chunks of the `stored` fingerprint, or itself if no chunker gives those."""
+    options = _options_of(retriever)
+    if options is None or (earlier := options.as_stored(stored)) is options:
+        return retriever
+    return replace(earlier, k=retriever.k).open()
 
 
-def _retriever(
-    passages: PassageFile, root: Path, search: str, embeddings: Embeddings | None, k: int, progress: bool
-) -> BaseRetriever:
-    fingerprint = {"corpus": passages.hash, "search": search, "embedder": None}
-    if search == "langchain-bm25":
-        return stock_bm25(passages, k).model_copy(update={"metadata": {"recap_index": fingerprint}})
-    folder = root / passages.hash
-    embedder = None if search == "bm25" else embedder_for(embeddings, root)
-    rankers = [] if search == "dense" else [keyword_ranker(passages, folder, progress)]
-    if embedder:
-        rankers.append(dense_ranker(passages, folder, embedder, progress))
-        fingerprint["embedder"] = embedder.fingerprint
-    is_free = embedder is None or isinstance(embedder, DefaultEmbedder)
-    rank = fused(rankers) if len(rankers) > 1 else rankers[0]
-    return IndexRetriever(index=Index(passages, rank, fingerprint, is_free), k=k)
+def ensure_ready(retriever: Any) -> None:
+    """Build the index of a built-in `retriever`, if that was put off."""
+    if isinstance(retriever, IndexRetriever):
+        retriever.index.ensure_built()
+
+
+def _options_of(retriever: Any) -> IndexOptions | None:
+    if isinstance(retriever, IndexRetriever):
+        return retriever.index.options
+    options = getattr(getattr(retriever, "__dict__", {}).get("vectorizer"), "recap_options", None)
+    return options if isinstance(options, IndexOptions) else None

@@ -33,12 +33,13 @@ def _check_groups(where: Any) -> None:
             _check_groups(part)
 
 
-def refusal(keys: Iterable[str], why: str) -> SetupError:
+def refusal(keys: Iterable[str], why: str, advice: str = "") -> SetupError:
+    """The error for context `keys` that can't be applied. `why` gives the cause, and `advice` another way out."""
     keys = sorted(keys)
     return SetupError(
         f"The context ({', '.join(keys)}) can't be applied: {why}. Probes without it could read documents that "
         f"the query may not see. Wrap your search in a function that takes it, such as "
-        f"search(query, k, {', '.join(keys)}), or take it out of the queries."
+        f"search(query, k, {', '.join(keys)}), or take it out of the queries. {advice}".rstrip()
     )
 
 

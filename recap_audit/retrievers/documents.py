@@ -1,22 +1,26 @@
 """Documents in the shapes that retrievers return, to Passages and back."""
 
-from collections.abc import Iterator, Mapping
+import sqlite3
+from collections.abc import Mapping
 from typing import Any
 
 from langchain_core.documents import Document
 
 from recap_audit.errors import SetupError, StepFailed
+from recap_audit.inputs.hits import hit_fields, hit_list
 from recap_audit.state.records import Passage
 from recap_audit.text.cleaning import without_surrogates
 
 _ID_KEYS = ("id", "_id", "chunk_id", "doc_id")
 _TEXT_KEYS = ("text", "page_content", "content")
-_LIST_KEYS = ("documents", "docs", "context", "source_documents")
 
 
 def to_passage(item: Any, id_key: str | None = None) -> Passage:
-    """A Document, Passage, string, dict or (Document, score) as a Passage. Its id is "" if it has none."""
-    item = _unscored(item)
+    """A Document, Passage, string, dict, another library's hit, or one of those with a score, as a Passage.
+
+    Its id is the metadata value under `id_key`, else its own, else "".
+    """
+    item = unwrapped_hit(item)
     if isinstance(item, Passage):
         return _cleaned(item)
     metadata = metadata_of(item)
@@ -30,7 +34,7 @@ def to_passage(item: Any, id_key: str | None = None) -> Passage:
             doc_id = f"{item['doc_id']}#{item['chunk_id']}"  # chunks are often numbered within their document
     else:
         raise SetupError(
-            f"Expected a document, but got {type(item).__name__}. "
+            f"Can't read {_kind(item)} as a document. "
             'Give a LangChain Document, a string, or a dict with the key "text".'
         )
     if id_key is not None and _text(metadata.get(id_key)):
@@ -44,11 +48,40 @@ def to_passage(item: Any, id_key: str | None = None) -> Passage:
     )
 
 
+def unwrapped_hit(item: Any, text_key: str | None = None) -> Any:
+    """Another library's hit as a Document, with its text from `text_key` if given. Anything else is left as it is."""
+    item = _unscored(item)
+    if isinstance(item, Document | Passage | str):
+        return item
+    if not text_key and isinstance(item, Mapping) and any(key in item for key in _TEXT_KEYS):
+        text = _first(item, _TEXT_KEYS)
+        if not isinstance(text, Mapping | list) and not item.keys() & {"id_", "meta"}:
+            return item
+    if isinstance(item, sqlite3.Row):
+        return unwrapped_hit(dict(item), text_key)
+    if (hit := hit_fields(item, text_key)) is None:
+        return item
+    if hit["text"] is None:
+        raise SetupError(
+            f"A retrieved document has no text in a field that we know; its fields are: "
+            f"{', '.join(map(str, list(hit['metadata'])[:20])) or 'none'}. Have the search return the text (as with "
+            "include_metadata=True or with_payload=True), or name its field: declare(retriever, text_key=...)."
+        )
+    doc_id = None if hit["id"] is None else str(hit["id"])
+    metadata = {str(name): value for name, value in hit["metadata"].items()}
+    for ours, theirs in (("source", "file_name"), ("page", "page_label")):  # LlamaIndex's names
+        if theirs in metadata:
+            metadata.setdefault(ours, metadata[theirs])
+    return Document(id=doc_id, page_content=hit["text"], metadata=metadata)
+
+
 def to_document(passage: Passage) -> Document:
+    """`passage` as LangChain's class."""
     return Document(id=passage.id or None, page_content=passage.text, metadata=metadata_of(passage))
 
 
 def metadata_of(item: Any) -> Mapping[str, Any]:
+    """The metadata of a Document, Passage or dict. A dict's own fields count too."""
     item = _unscored(item)
     if isinstance(item, Document):
         return item.metadata
@@ -65,14 +98,18 @@ def items_of(result: Any) -> list[Any]:
     """The documents in what a retriever returned."""
     if result is None:  # often a swallowed error, so it fails this query and is not read as "nothing found"
         raise StepFailed("the retriever returned None, not a list of documents")
-    if isinstance(result, Mapping):
-        result = next((result[key] for key in _LIST_KEYS if isinstance(result.get(key), list)), result)
-    if not isinstance(result, list | tuple | Iterator):
+    if (items := hit_list(result)) is None:
         raise SetupError(
             f"The retriever returned {type(result).__name__}, not a list of documents. "
             "Pass the retriever itself, without the steps that format its documents or answer from them."
         )
-    return list(result)
+    return items
+
+
+def _kind(item: Any) -> str:
+    if isinstance(item, Mapping):
+        return f"a dict with the keys {', '.join(map(str, list(item)[:20])) or '(none)'}"
+    return f"{type(item).__module__}.{type(item).__name__}".removeprefix("builtins.")
 
 
 def _unscored(item: Any) -> Any:

@@ -6,6 +6,9 @@ import importlib.util
 import inspect
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -45,7 +48,7 @@ def load_object(path: str) -> Any:
     except SetupError:
         raise
     except Exception as error:
-        raise SetupError(f"Calling {path} failed with {describe(error)}. Mend that and run again.") from error
+        raise SetupError(f"Calling {path} failed with {describe(error)}. Fix that and run again.") from error
 
 
 def _is_factory(found: Any) -> bool:
@@ -61,8 +64,7 @@ def _is_factory(found: Any) -> bool:
 
 
 def _module(where: str) -> ModuleType:
-    with _lock:
-        _make_importable(Path.cwd())
+    with _lock, _importable(Path.cwd()):
         try:
             return _file_module(Path(where).expanduser()) if where.endswith(".py") else importlib.import_module(where)
         except SetupError:
@@ -75,7 +77,7 @@ def _module(where: str) -> ModuleType:
                 ) from error
             raise SetupError(f"{where} needs {error.name!r}, which is not installed here. Install it.") from error
         except (Exception, SystemExit) as error:
-            raise SetupError(f"Importing {where} failed with {describe(error)}. Mend that and run again.") from error
+            raise SetupError(f"Importing {where} failed with {describe(error)}. Fix that and run again.") from error
 
 
 def _file_module(file: Path) -> ModuleType:
@@ -84,22 +86,45 @@ def _file_module(file: Path) -> ModuleType:
     file = file.resolve()
     name = f"recap_user_{hashlib.sha256(bytes(file)).hexdigest()[:12]}"  # its own name could hide an installed module
     if name not in sys.modules:
-        _make_importable(file.parent)
         spec = importlib.util.spec_from_file_location(name, file)
         assert spec and spec.loader
         sys.modules[name] = importlib.util.module_from_spec(spec)
         try:
-            spec.loader.exec_module(sys.modules[name])
+            with _importable(file.parent):
+                spec.loader.exec_module(sys.modules[name])
         except BaseException:
             del sys.modules[name]
             raise
     return sys.modules[name]
 
 
-def _make_importable(folder: Path) -> None:
+class _ProjectFinder:
+    """Finds the user's other modules when their code imports them later, after sys.path has been restored."""
+
+    folders: list[str] = []
+
+    @classmethod
+    def find_spec(cls, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return None if path is not None else PathFinder.find_spec(name, cls.folders)
+
+
+@contextmanager
+def _importable(folder: Path) -> Iterator[None]:
+    """While a module is imported, `folder` comes first, as it would for `python -m`. Afterwards it comes last."""
     importlib.invalidate_caches()
-    if str(folder) not in sys.path:
-        sys.path.insert(0, str(folder))
+    entry = str(folder)
+    if entry in sys.path:
+        yield
+        return
+    _ProjectFinder.folders = [entry, *(other for other in _ProjectFinder.folders if other != entry)]
+    if _ProjectFinder not in sys.meta_path:
+        sys.meta_path.append(_ProjectFinder)
+    sys.path.insert(0, entry)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            sys.path.remove(entry)
 
 
 def _is_own(name: str, value: Any, holder: Any) -> bool:

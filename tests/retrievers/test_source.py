@@ -64,7 +64,7 @@ def test_an_object_a_function_or_a_factory(module, name):
         ({"corpus": "docs", "retriever": "shop_app:search"}, "either"),
         ({"corpus": "docs", "search": "fuzzy"}, "hybrid, bm25"),
         ({"corpus": "nowhere"}, "nowhere"),
-        ({"corpus": "docs", "embedder": "minilm"}, "provider:model"),
+        ({"corpus": "docs", "embedder": "mystery"}, "minilm, onnx:FOLDER, provider:model"),
         ({"corpus": "docs", "embedder": "openai:text-embedding-3-large"}, "OPENAI_API_KEY"),
         ({"corpus": "docs", "embedder": "cohere:embed-v4.0"}, "langchain-cohere"),
         ({"corpus": "docs", "embedder": "opnai:text-embedding-3-large"}, "openai"),
@@ -82,12 +82,12 @@ def test_a_bad_source_names_the_fix(values, message):
         RetrieverSource(**values).build()
 
 
-def test_it_travels_as_json_and_reports_skipped_files(tmp_path, capsys):
+def test_it_travels_as_json_and_logs_skipped_files(tmp_path, caplog):
     source = RetrieverSource(corpus=tmp_path / "docs", search="bm25")
     copy = RetrieverSource.model_validate_json(source.model_dump_json())
     assert copy == source
     assert copy.build().invoke("river")[0].metadata["source"] == "river.txt"
-    said = capsys.readouterr().err
+    said = " ".join(caplog.messages)
     assert "Skipped" in said and "\x1b" not in said
 
 

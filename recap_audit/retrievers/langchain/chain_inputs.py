@@ -1,11 +1,8 @@
 """Which input a chain wants, read from its structure."""
 
-import dis
 import inspect
-import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import Any
 
 from langchain_core.prompts import BasePromptTemplate
@@ -23,13 +20,12 @@ from langchain_core.runnables.configurable import DynamicRunnable
 from langchain_core.runnables.passthrough import RunnableAssign
 
 from recap_audit.errors import SetupError
+from recap_audit.retrievers.guesses import input_keys
 from recap_audit.retrievers.langchain.introspection import (
     function_of,
     is_a,
-    outer_values,
     parameters,
     retrieves,
-    unwrapped,
 )
 
 QUESTION_KEYS = ("question", "input", "query", "user_input", "user_query", "user_question", "q")
@@ -48,6 +44,7 @@ class Inputs:
 
 
 def inputs_of(chain: Runnable) -> Inputs:
+    """The input that `chain` needs. Raises SetupError if we can't tell which key takes the question."""
     found = _read(chain)
     if not (found.keys or found.is_dict):
         return found
@@ -148,24 +145,4 @@ def _is_text(hint: Any) -> bool:
 
 def keys_read(function: Callable[..., Any]) -> list[str]:
     """The keys that a function reads from its first argument, as in x["question"] or x.get("question")."""
-    if isinstance(function, operator.itemgetter):
-        return [key for key in function.__reduce__()[1] if isinstance(key, str)]
-    code, first = getattr(unwrapped(function), "__code__", None), next(iter(parameters(function)), None)
-    if code is None or first is None:
-        return []
-    steps = [step for step in dis.get_instructions(code) if step.argval != "get" and step.opname != "PUSH_NULL"]
-    outer = outer_values(function)
-    keys = []
-    for (load, key), after in zip(pairwise(steps), steps[2:], strict=False):
-        loaded = load.argval[-1] if isinstance(load.argval, tuple) and load.argval else load.argval
-        if load.opname.startswith(("LOAD_FAST", "LOAD_DEREF")) and loaded == first and key.opname.startswith("LOAD_"):
-            name = key.argval if key.opname == "LOAD_CONST" else outer.get(key.argval)
-            if isinstance(name, str) and _is_lookup(code, load, after):
-                keys.append(name)
-    return keys
-
-
-def _is_lookup(code: Any, load: dis.Instruction, after: dis.Instruction) -> bool:
-    if after.opname == "BINARY_SUBSCR" or after.argrepr == "[]":
-        return True
-    return next(step for step in dis.get_instructions(code) if step.offset > load.offset).argval == "get"
+    return input_keys(function, next(iter(parameters(function)), None))

@@ -1,9 +1,7 @@
 """Looking inside a LangChain object: its parts, its parameters, and the documents that it holds."""
 
-import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from typing import Any
 
 from langchain_core.documents import Document
@@ -12,12 +10,17 @@ from langchain_core.retrievers import BaseRetriever
 from langchain_core.runnables import Runnable
 from langchain_core.vectorstores import InMemoryVectorStore, VectorStore
 
+from recap_audit.private_apis import faiss_documents, inherits_async_search, search_method
 from recap_audit.retrievers.documents import to_document
+from recap_audit.retrievers.guesses import named_values, only_raises_not_implemented, unwrapped
 
 DEPTH_NAMES = (
     *("k", "top_k", "top_n", "top_k_results", "similarity_top_k"),
     *("n_results", "num_results", "max_results", "limit"),
+    *("topk", "topK", "num_docs", "n_docs", "max_docs", "num_documents", "max_documents", "max_num_results"),
+    *("number_of_results", "page_size", "hits_per_page", "match_count"),
 )
+AMBIGUOUS_DEPTH_NAMES = ("size", "top", "n", "count")  # they count only where no clearer name does
 _PAGE = 2000
 
 
@@ -27,7 +30,20 @@ def is_a(node: Any, *class_names: str) -> bool:
 
 
 def fields_of(node: Any) -> dict[str, Any]:
+    """The attributes of `node`."""
     return {name: value for name, value in getattr(node, "__dict__", {}).items() if not name.startswith("__")}
+
+
+def depth_fields(node: Any, declared: str | None = None) -> dict[str, int]:
+    """The fields that say how many documents `node` returns, with their values. `declared` names one of them."""
+    own = fields_of(node)
+    sizes = {name: own[name] or 0 for name in DEPTH_NAMES if name in own and isinstance(own[name], int | None)}
+    options = own.get("search_kwargs")
+    if isinstance(options, dict) and "k" in options and "vectorstore" not in own:
+        sizes["search_kwargs"] = options["k"]
+    if declared in own:
+        return {str(declared): own[str(declared)] or 0}
+    return sizes or {name: own[name] for name in ("size", "top") if type(own.get(name)) is int}
 
 
 def function_of(node: Any) -> Callable[..., Any] | None:
@@ -47,23 +63,15 @@ def parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
 
 
 def takes_nothing(function: Callable[..., Any]) -> bool:
+    """Whether `function` has no parameters at all."""
     try:
         return not inspect.signature(function).parameters
     except (TypeError, ValueError):
         return False
 
 
-def unwrapped(function: Any) -> Any:
-    """The def behind a partial, a decorator, a method or a callable object."""
-    while isinstance(function, functools.partial):
-        function = function.func
-    function = inspect.unwrap(function)
-    if not inspect.isroutine(function):
-        function = type(function).__call__
-    return getattr(function, "__func__", function)
-
-
 def is_async(function: Callable[..., Any]) -> bool:
+    """Whether `function` must be awaited."""
     return any(
         inspect.iscoroutinefunction(one) or inspect.isasyncgenfunction(one) for one in (function, unwrapped(function))
     )
@@ -73,9 +81,7 @@ def outer_values(function: Callable[..., Any]) -> dict[str, Any]:
     """The globals and closure variables that a function names, and the object that it is bound to."""
     values: dict[str, Any] = dict(getattr(function, "keywords", {}))
     values.update((f"argument {number}", value) for number, value in enumerate(getattr(function, "args", ())))
-    with suppress(TypeError, ValueError):
-        found = inspect.getclosurevars(unwrapped(function))
-        values.update({**found.globals, **found.nonlocals})
+    values.update(named_values(function))
     owner = getattr(function, "__self__", None if inspect.isroutine(function) else function)
     return {**values, **({"self": owner} if isinstance(owner, Runnable | VectorStore) else fields_of(owner))}
 
@@ -120,6 +126,7 @@ def walk(node: Any, through_code: bool = True) -> Iterator[Any]:
 
 
 def retrieves(node: Any) -> bool:
+    """Whether `node` holds a retriever or a vector store."""
     return any(isinstance(part, BaseRetriever | VectorStore) for part in walk(node))
 
 
@@ -127,9 +134,8 @@ def needs_async(node: Any) -> bool:
     """Whether a part has no synchronous way to run."""
     for part in walk(node, through_code=False):
         if isinstance(part, BaseRetriever):
-            search = getattr(type(part)._get_relevant_documents, "__code__", None)
-            own_async = type(part)._aget_relevant_documents is not BaseRetriever._aget_relevant_documents
-            if own_async and search and search.co_names == ("NotImplementedError",):
+            search = search_method(part)
+            if search and not inherits_async_search(part) and only_raises_not_implemented(search):
                 return True
         elif (function := function_of(part)) and is_async(function):
             return True
@@ -143,10 +149,10 @@ def stored_documents(holder: Any) -> Iterator[Document] | None:
         return (Document(id=entry["id"], page_content=entry["text"], metadata=entry["metadata"]) for entry in entries)
     if is_a(holder, "Chroma"):
         return _chroma_documents(holder)
-    if is_a(holder, "FAISS") and hasattr(holder.docstore, "_dict"):
-        return iter(list(holder.docstore._dict.values()))
-    if is_a(holder, "BM25Retriever", "TFIDFRetriever"):
-        return iter(holder.docs)
+    if is_a(holder, "FAISS") and (documents := faiss_documents(holder)) is not None:
+        return iter(documents)
+    if isinstance(holder, BaseRetriever) and is_a(holder, "BM25Retriever", "TFIDFRetriever"):
+        return iter(fields_of(holder)["docs"])
     if is_a(holder, "IndexRetriever"):
         return map(to_document, holder.index.passages)
     return None

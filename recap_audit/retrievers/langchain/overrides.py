@@ -13,11 +13,14 @@ from langchain_core.vectorstores import VectorStore
 from pydantic import BaseModel
 
 from recap_audit.errors import SetupError
+from recap_audit.private_apis import search_method
 from recap_audit.retrievers.context import Context, conditions, fields, merged, predicate, refusal
+from recap_audit.retrievers.declaration import Declaration
+from recap_audit.retrievers.frameworks import framework_runnable, is_haystack, is_llamaindex
 from recap_audit.retrievers.functions import Signature, as_runnable
 from recap_audit.retrievers.langchain.chain_inputs import keys_read
 from recap_audit.retrievers.langchain.introspection import (
-    DEPTH_NAMES,
+    depth_fields,
     fields_of,
     function_of,
     is_a,
@@ -25,7 +28,7 @@ from recap_audit.retrievers.langchain.introspection import (
     retrieves,
     stored_documents,
 )
-from recap_audit.retrievers.langchain.vector_stores import StoreView, metadata_part, scoped
+from recap_audit.retrievers.langchain.vector_stores import StoreView, absent_in_qdrant, metadata_part, scoped
 from recap_audit.retrievers.langchain.wrappers import RestrictedScorer, WithKeywords, interleaved
 
 _INNER_RETRIEVERS = ("retriever", "retrievers", "base_retriever", "runnable", "fallbacks")
@@ -33,20 +36,40 @@ _INNER_RETRIEVERS = ("retriever", "retrievers", "base_retriever", "runnable", "f
 
 @dataclass(frozen=True)
 class SearchOverrides:
+    """How one search differs from the application's own.
+
+    Attributes:
+        depth: How many documents to ask for. None leaves the retriever's own setting.
+        context: The query's filter, tenant or user.
+        config: The config of the call, which may choose a configurable alternative.
+        declared: What the user said about the retriever.
+        served: Search as the application would, without making up for a filter that starves it.
+        check_fields: Also check that some document has the fields that the context names.
+        in_input: Keys of the context that a reader also gets in its input.
+        notes: Filled with the places where the depth could not be set.
+        depth_names: Filled with the keywords and fields through which it could.
+    """
+
     depth: int | None
     context: Context
     config: RunnableConfig | None = None
-    check_fields: bool = False  # also look whether any document has the fields that the context names
-    in_input: frozenset[str] = frozenset()  # keys of the context that a reader also gets in its input
-    notes: list[str] = field(default_factory=list)  # where the depth could not be set
+    declared: Declaration = field(default_factory=Declaration)
+    served: bool = False
+    check_fields: bool = False
+    in_input: frozenset[str] = frozenset()
+    notes: list[str] = field(default_factory=list)
+    depth_names: set[str | None] = field(default_factory=set)
 
     def without(self, keys: Iterable[str]) -> "SearchOverrides":
+        """The same overrides without these `keys` in the context."""
         taken = set(keys)
         return replace(self, context={key: value for key, value in self.context.items() if key not in taken})
 
 
 def with_overrides(node: Any, overrides: SearchOverrides) -> Runnable:
-    """Raises SetupError if any part that retrieves can't take the context."""
+    """A copy of `node` with the `overrides`. Raises SetupError if a part that retrieves can't take the context."""
+    if is_llamaindex(node) or is_haystack(node):
+        return framework_runnable(node, overrides.depth, overrides.context, overrides.notes)
     if isinstance(node, DynamicRunnable):
         return _configurable(node, overrides)
     if isinstance(node, RunnableBindingBase):
@@ -56,7 +79,8 @@ def with_overrides(node: Any, overrides: SearchOverrides) -> Runnable:
     if isinstance(node, BaseModel) and isinstance(node, Runnable):
         return _model(node, overrides)
     if function := function_of(node):
-        signature = Signature(function)
+        signature = Signature(function, overrides.declared)
+        overrides.depth_names.add(signature.depth_name)
         overrides = (
             overrides.without(overrides.in_input.intersection(keys_read(function))) if overrides.in_input else overrides
         )
@@ -64,8 +88,10 @@ def with_overrides(node: Any, overrides: SearchOverrides) -> Runnable:
             overrides.notes.append(f"{signature.name} has no parameter k")
         if isinstance(node, Runnable) and not (overrides.context or signature.depth_name):
             return node
-        return as_runnable(function, overrides.depth, overrides.context, getattr(node, "name", None))
-    return _by_keywords(node, _signature(node), overrides, sized=False)
+        return as_runnable(
+            function, overrides.depth, overrides.context, getattr(node, "name", None), overrides.declared
+        )
+    return _by_keywords(node, overrides, sized=False)
 
 
 def _configurable(node: DynamicRunnable, overrides: SearchOverrides) -> Runnable:
@@ -88,7 +114,8 @@ def _sequence(node: RunnableSequence, overrides: SearchOverrides) -> Runnable:
     steps = list(node.steps)
     searching = [index for index, step in enumerate(steps) if retrieves(step)]
     if not searching:  # it searches in code that we can't see into, most likely the function that takes a k
-        sized = (index for index, step in enumerate(steps) if (f := function_of(step)) and Signature(f).depth_name)
+        functions = ((index, function_of(step)) for index, step in enumerate(steps))
+        sized = (index for index, one in functions if one and Signature(one, overrides.declared).depth_name)
         searching = [next(sized, 0)]
     for index in searching:
         steps[index] = with_overrides(steps[index], overrides)
@@ -102,12 +129,12 @@ def _model(node: Any, overrides: SearchOverrides) -> Runnable:
     if isinstance(node, BaseRetriever):
         return _retriever(node, overrides)
     inner = _parts(node, overrides)
-    return node.model_copy(update=inner) if inner else _by_keywords(node, _signature(node), overrides, sized=False)
+    return node.model_copy(update=inner) if inner else _by_keywords(node, overrides, sized=False)
 
 
 def _retriever(node: Any, overrides: SearchOverrides) -> Runnable:
     """Each key of the context goes to the first that takes it: a field, a named keyword, the parts inside."""
-    own, signature = fields_of(node), _signature(node)
+    own, signature = fields_of(node), _signature(node, overrides)
     if is_a(node, "BM25Retriever", "IndexRetriever"):
         _check_fields(node, overrides.context, overrides)
     if is_a(node, "BM25Retriever") and overrides.context:
@@ -121,12 +148,12 @@ def _retriever(node: Any, overrides: SearchOverrides) -> Runnable:
     inner = _parts(node, rest.without(key for key in rest.context if key != "filter" and key in signature.named))
     if "base_compressor" in own:
         update["base_compressor"] = _compressor(own["base_compressor"], overrides)
-    copy = node.model_copy(update=_deepened(node, overrides.depth) | update | inner)
+    copy = node.model_copy(update=_deepened(node, overrides) | update | inner)
     if is_a(node, "MultiQueryRetriever") and overrides.depth:
         return interleaved(copy)
     if inner:
         rest = rest.without(key for key in rest.context if key == "filter" or key not in signature.named)
-    return _by_keywords(copy, signature, rest, sized=bool(inner or _sizes(node)))
+    return _by_keywords(copy, rest, sized=bool(inner or depth_fields(node, overrides.declared.depth)))
 
 
 def _parts(node: Any, overrides: SearchOverrides) -> dict[str, Any]:
@@ -139,9 +166,9 @@ def _part(node: Any, name: str, value: Any, overrides: SearchOverrides) -> Any:
     if isinstance(value, VectorStore):
         scoped(value, getattr(node, "search_kwargs", {}), overrides.context)  # refuse now, not in mid-call
         _check_fields(value, metadata_part(value, overrides.context) if overrides.context else {}, overrides)
-        return StoreView(
-            value, overrides.depth, overrides.context, node.id_key if is_a(node, "MultiVectorRetriever") else None
-        )
+        overrides.depth_names.add("k")
+        parent_key = node.id_key if is_a(node, "MultiVectorRetriever") else None
+        return StoreView(value, overrides.depth, overrides.context, parent_key, overrides.served)
     if isinstance(value, Runnable):
         return with_overrides(value, overrides) if name in _INNER_RETRIEVERS or retrieves(value) else value
     if isinstance(value, list | tuple | dict) and not is_data(value):
@@ -152,19 +179,11 @@ def _part(node: Any, name: str, value: Any, overrides: SearchOverrides) -> Any:
     return value
 
 
-def _sizes(node: Any) -> dict[str, int]:
-    """The fields that say how many documents the node returns."""
-    own = fields_of(node)
-    sizes = {name: own[name] or 0 for name in DEPTH_NAMES if name in own and isinstance(own[name], int | None)}
-    options = own.get("search_kwargs")
-    if isinstance(options, dict) and "k" in options and "vectorstore" not in own:
-        sizes["search_kwargs"] = options["k"]
-    return sizes
-
-
-def _deepened(node: Any, depth: int | None) -> dict[str, Any]:
+def _deepened(node: Any, overrides: SearchOverrides) -> dict[str, Any]:
     """Never lower: a reranker further out needs its usual candidates, and the adapter cuts the result."""
-    short = [name for name, size in _sizes(node).items() if depth and size < depth]
+    depth, sizes = overrides.depth, depth_fields(node, overrides.declared.depth)
+    overrides.depth_names.update(sizes)
+    short = [name for name, size in sizes.items() if depth and size < depth]
     return {name: {**node.search_kwargs, "k": depth} if name == "search_kwargs" else depth for name in short}
 
 
@@ -187,20 +206,24 @@ def _compressor(compressor: Any, overrides: SearchOverrides) -> Any:
         return compressor.model_copy(
             update={"transformers": [_compressor(one, overrides) for one in own["transformers"]]}
         )
-    if isinstance(compressor, BaseModel) and _sizes(compressor):
-        return compressor.model_copy(update=_deepened(compressor, overrides.depth))
+    if isinstance(compressor, BaseModel) and depth_fields(compressor):
+        return compressor.model_copy(update=_deepened(compressor, overrides))
     overrides.notes.append(f"{type(compressor).__name__} may drop results")
     return compressor
 
 
-def _signature(node: Any) -> Signature:
-    signature = Signature(node._get_relevant_documents if isinstance(node, BaseRetriever) else node.invoke)
+def _signature(node: Any, overrides: SearchOverrides, sized: bool = False) -> Signature:
+    """Where a field or an inner part takes the depth, the declared name is not also passed through `**kwargs`."""
+    declared = replace(overrides.declared, depth=None) if sized else overrides.declared
+    signature = Signature((isinstance(node, BaseRetriever) and search_method(node)) or node.invoke, declared)
     signature.name = type(node).__name__
     return signature
 
 
-def _by_keywords(node: Runnable, signature: Signature, overrides: SearchOverrides, sized: bool) -> Runnable:
+def _by_keywords(node: Runnable, overrides: SearchOverrides, sized: bool) -> Runnable:
     """The last resort: keyword arguments that the node's search method names."""
+    signature = _signature(node, overrides, sized)
+    overrides.depth_names.add(signature.depth_name)
     if not (sized or signature.depth_name):
         overrides.notes.append(f"{signature.name} has no setting k")
     if not (signature.arguments(overrides.depth, overrides.context, {}) or overrides.context):
@@ -213,6 +236,11 @@ def _by_keywords(node: Runnable, signature: Signature, overrides: SearchOverride
 def _check_fields(holder: Any, context: Context, overrides: SearchOverrides) -> None:
     """A filter on a field that no document has finds nothing, which would read as "nothing was missed"."""
     missing = set(fields(conditions(context))) if overrides.check_fields else set()
+    missing -= {"$not"}  # FAISS's own operator
+    if missing and is_a(holder, "QdrantVectorStore"):
+        if absent := absent_in_qdrant(holder, missing, overrides.context):
+            raise refusal(context, f"no document in Qdrant has the metadata field {absent!r}")
+        return
     documents = stored_documents(holder) if missing else None
     empty = True
     try:

@@ -2,18 +2,21 @@
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 from langchain_core.vectorstores import InMemoryVectorStore, VectorStore
 
+from recap_audit.private_apis import faiss_filter
 from recap_audit.retrievers.context import Context, all_of, clauses, conditions, merged, predicate, refusal
 from recap_audit.retrievers.documents import metadata_of
+from recap_audit.retrievers.filter_dialects import is_qdrant_filter, odata_filter, qdrant_filter
 from recap_audit.retrievers.langchain.introspection import is_a, parameters
 
 _AND_DIALECT = ("Chroma", "PineconeVectorStore", "Pinecone", "PGVector", "PGVectorStore", "AstraDBVectorStore")
-_SEARCH = re.compile(r"a?(search|(similarity|max_marginal_relevance|hybrid)_search\w*)")
-_DEFAULT_K, _DEFAULT_FETCH_K = 4, 20
+_SEARCH = re.compile(r"a?(search|(similarity|max_marginal_relevance|hybrid|vector|semantic_hybrid)_search\w*)")
+DEFAULT_K, _DEFAULT_FETCH_K = 4, 20
 _MAX_FETCHED = 10_000
 
 
@@ -21,10 +24,20 @@ class StoreView:
     """Stands in for a store in a copy of its retriever.
 
     It amends each search as it is made, so it also sees a filter that was bound, configured or written by a model.
+
+    Args:
+        store: The user's store.
+        depth: How many documents to ask for. None leaves each search's own k.
+        context: The query's filter, tenant or user.
+        parent_key: The metadata key of a chunk's parent, if the depth counts parents.
+        served: Leave `fetch_k` as the application has it, even where that starves a filter.
     """
 
-    def __init__(self, store: VectorStore, depth: int | None, context: Context, parent_key: str | None = None) -> None:
-        self._store, self._depth, self._context, self._parent_key = store, depth, context, parent_key
+    def __init__(
+        self, store: VectorStore, depth: int | None, context: Context, parent_key: str | None, served: bool
+    ) -> None:
+        self._store, self._depth, self._context = store, depth, context
+        self._parent_key, self._served = parent_key, served
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -42,15 +55,20 @@ class StoreView:
             diverse = "marginal" in name or options.get("search_type") == "mmr"
             options = scoped(self._store, options, self._context)
             run = self._fill_async if inspect.iscoroutinefunction(found) else self._fill
-            return run(lambda k: found(*args[:1], **self._widened(_at_depth(options, k, diverse), diverse)))
+            return run(lambda k: found(*args[:1], **self._at_depth(options, k, diverse)))
 
         return search
 
-    def _widened(self, options: dict[str, Any], diverse: bool) -> dict[str, Any]:
-        """FAISS filters only the `fetch_k` nearest, so a filtered search would come back short."""
-        if not (options.get("filter") and is_a(self._store, "FAISS")):
+    def _at_depth(self, options: dict[str, Any], k: int | None, diverse: bool) -> dict[str, Any]:
+        own = options.get("k", DEFAULT_K)
+        if k is not None and k > own:  # never lower: a reranker further out needs its usual candidates
+            options = {**options, "k": k}
+            if (diverse or "fetch_k" in options) and not self._served:
+                options["fetch_k"] = k + max(0, options.get("fetch_k", _DEFAULT_FETCH_K) - own)
+        if self._served or not (options.get("filter") and is_a(self._store, "FAISS")):
             return options
-        wanted = 10 * options.get("k", _DEFAULT_K) if diverse else _MAX_FETCHED
+        # FAISS filters only the `fetch_k` nearest, so a filtered probe would come back short.
+        wanted = 10 * options.get("k", DEFAULT_K) if diverse else _MAX_FETCHED
         return {**options, "fetch_k": max(options.get("fetch_k", _DEFAULT_FETCH_K), wanted)}
 
     def _fill(self, search: Callable[[int | None], Any]) -> Any:
@@ -76,15 +94,6 @@ class StoreView:
         return min(k * 4, _MAX_FETCHED) if len(parents) < self._depth else None
 
 
-def _at_depth(options: dict[str, Any], k: int | None, diverse: bool) -> dict[str, Any]:
-    own = options.get("k", _DEFAULT_K)
-    if k is None or k <= own:  # a reranker further out needs its usual candidates; the adapter cuts the result
-        return options
-    if diverse or "fetch_k" in options:
-        return {**options, "k": k, "fetch_k": k + max(0, options.get("fetch_k", _DEFAULT_FETCH_K) - own)}
-    return {**options, "k": k}
-
-
 def metadata_part(store: VectorStore, context: Context) -> Context:
     """The keys that become a metadata filter. The others are parameters of the store's search, like `namespace`."""
     named = _search_parameters(store).keys() - {"filter", "query", "k"}
@@ -100,7 +109,9 @@ def scoped(store: VectorStore, options: dict[str, Any], context: Context) -> dic
         if (options.get(key) or getattr(store, f"_{key}", None) or context[key]) != context[key]:
             raise refusal([key], f"the retriever is fixed to another {key}")
         options[key] = context[key]
-    if rest:
+    if rest and is_a(store, "AzureSearch"):
+        options["filters"] = odata_filter(options.get("filters"), rest)
+    elif rest:
         options["filter"] = _filter(store, options.get("filter"), rest)
     return options
 
@@ -113,8 +124,9 @@ def _filter(store: Any, own: Any, context: Context) -> Any:
         allowed = predicate({key: value for key, value in context.items() if not callable(value)})
         return lambda document: allowed(document.metadata) and all(test(document) for test in tests)
     if is_a(store, "FAISS"):
-        allowed, own_test = predicate(context), store._create_filter_func(own) if own else None
-        return lambda metadata: allowed(metadata) and (own_test is None or own_test(metadata))
+        return _faiss_test(store, own, context)
+    if is_a(store, "QdrantVectorStore"):
+        return qdrant_filter(own, context, store.metadata_payload_key)
     if is_a(store, *_AND_DIALECT):
         filters = [one for one in (own, *conditions(context)) if one]
         if not all(isinstance(one, dict) for one in filters):
@@ -127,6 +139,36 @@ def _filter(store: Any, own: Any, context: Context) -> Any:
     if isinstance(joined, dict) and not _takes_dict(parameter):
         raise refusal(context, f"{name} has a filter type of its own")
     return joined
+
+
+def _faiss_test(store: Any, own: Any, context: Context) -> Callable[[dict[str, Any]], bool]:
+    """A filter that FAISS can read means what it would mean in the application. We read the rest."""
+    tests = [faiss_filter(store, own)] if own else []
+    with suppress(ValueError):  # an operator that only we know
+        if "filter" in context and (given := faiss_filter(store, context["filter"])):
+            tests.append(given)
+            context = {key: value for key, value in context.items() if key != "filter"}
+    if None in tests:
+        raise refusal(context, "we can't join it with the filter of this version of FAISS")
+    tests.append(predicate(context))
+    return lambda metadata: all(test(metadata) for test in tests if test)
+
+
+def absent_in_qdrant(store: Any, names: Iterable[str], context: Context) -> str | None:
+    """One of these metadata field `names` that no point of a Qdrant `store` has, if it can tell."""
+    from qdrant_client import models
+
+    def has_points(where: Any) -> bool:
+        return bool(store.client.scroll(store.collection_name, where, limit=1, with_payload=False)[0])
+
+    if "filter" in context and is_qdrant_filter(context["filter"]):
+        names = set(names) & context.keys()
+    with suppress(Exception):  # if the store is down, or won't filter on that field, the search will say so
+        for name in sorted(names):
+            empty = models.IsEmptyCondition(is_empty=models.PayloadField(key=f"{store.metadata_payload_key}.{name}"))
+            if not has_points(models.Filter(must_not=[empty])) and has_points(None):
+                return name
+    return None
 
 
 def _search_parameters(store: VectorStore) -> dict[str, inspect.Parameter]:

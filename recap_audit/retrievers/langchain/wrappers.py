@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from langchain_core.documents import Document
-from langchain_core.retrievers import BaseRetriever
 from langchain_core.runnables import Runnable, RunnableConfig, RunnableLambda
 from langchain_core.runnables.config import merge_configs
 
+from recap_audit.private_apis import inherits_async_search
 from recap_audit.retrievers.context import Context
 
 
@@ -51,6 +51,6 @@ class WithKeywords(Runnable):
         return self._node.invoke(input, merge_configs(config, self._config), **self._amend(bound))
 
     async def ainvoke(self, input: Any, config: RunnableConfig | None = None, **bound: Any) -> Any:
-        if getattr(type(self._node), "_aget_relevant_documents", None) is BaseRetriever._aget_relevant_documents:
+        if inherits_async_search(self._node):
             return await super().ainvoke(input, config, **bound)  # LangChain's default async search takes no keywords
         return await self._node.ainvoke(input, merge_configs(config, self._config), **self._amend(bound))
