@@ -1,23 +1,34 @@
-"""Queries, and what production served for them."""
+"""Queries, and what production served for them. logs/ has one file for each tool whose export is read."""
 
 import logging
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import chain
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from recap_audit.errors import SetupError
-from recap_audit.inputs.columns import checked_mapping, header_names, listing, quoted
+from recap_audit.inputs.columns import checked_mapping, fold, header_names, quoted
+from recap_audit.inputs.formats.literals import decoded
 from recap_audit.inputs.formats.tables import Row, read_rows
 from recap_audit.inputs.formats.values import as_data
-from recap_audit.inputs.logs import langsmith as langsmith
-from recap_audit.inputs.logs.documents import ids_are_positions
-from recap_audit.inputs.logs.rows import KNOWN, NAMES, LogRow
-from recap_audit.inputs.selection import LoggedQuery, Selection, Serving, derived_id, digest
-from recap_audit.state.records import Passage, Query
+from recap_audit.inputs.logs.chat_messages import is_message
+from recap_audit.inputs.logs.names import NAMES
+from recap_audit.inputs.logs.reading import LogReader, LogSource
+from recap_audit.inputs.logs.release_0_1 import ReleasedReader, without_conversations
+from recap_audit.inputs.logs.summary import Summary
+from recap_audit.state.records import Query
 
-_CITATION_MARK = re.compile(r"\[\d{1,4}\]")
+_log = logging.getLogger(__name__)
+
+
+class _QueryList(list[Query]):
+    """A list that remembers where its queries came from, for `understood` and `as_release_0_1`."""
+
+    def __init__(self, queries: Iterable[Query], source: LogSource, summary: Summary) -> None:
+        super().__init__(queries)
+        self.source, self.summary = source, summary
+        self.as_read = tuple(self)
 
 
 def read_queries(
@@ -30,170 +41,131 @@ def read_queries(
     ignore_log: bool = False,
     id_key: str | None = None,
 ) -> list[Query]:
-    """The queries in a file, or in a BEIR folder. docs/inputs.md has the formats and the rules for ids."""
+    """Read a file of queries, or a log. What was understood is logged at level INFO, and any doubt as a warning.
+
+    Args:
+        path: The file, or a BEIR folder. docs/inputs.md lists the formats.
+        columns: Your own column, or dotted path, for any of the fields id, query, history, search_query, answer,
+            documents, document_ids and context.
+        limit: Take only this many queries, from the start.
+        sample: Take this many queries at random.
+        seed: Fixes which queries `sample` takes.
+        ignore_log: Leave out the logged answers and documents.
+        id_key: The metadata key that identifies a document.
+
+    Raises:
+        SetupError: If the file can't be read, or holds no query.
+    """
     for flag, number in (("--limit", limit), ("--sample", sample)):
         if number is not None and number < 1:
             raise SetupError(f"{flag} is {number}. Give 1 or more, or leave it out.")
-    mapping = checked_mapping(columns, NAMES)
+    mapping = checked_mapping(columns, NAMES.fields)
     if Path(path, "queries.jsonl").is_file():
         path = Path(path, "queries.jsonl")
-    log = _Log(f"{path}, row", mapping, id_key, ignore_log, Selection(limit, sample, seed))
-    queries = log.read(lambda: read_rows(path, KNOWN | header_names(mapping)))
+    rows = partial(_file_rows, path, header_names(mapping))
+    source = LogSource(rows, str(path), f"{path}, row", mapping, id_key, ignore_log, limit, sample, seed)
+    queries, summary = LogReader(source).read()
     if not queries:
         raise SetupError(f"{path} holds no query. Add one a line, or give another file.")
-    return queries
+    _report(summary)
+    return _QueryList(queries, source, summary)
 
 
 def as_queries(items: Iterable[str | Mapping[str, Any] | Query], id_key: str | None = None) -> list[Query]:
-    """Queries from Python values, by the same rules as from a file. A DataFrame gives its rows."""
-    if isinstance(items, str | Mapping | Query):
-        items = [items]
-    elif hasattr(items, "columns") and hasattr(items, "to_dict"):
-        items = items.to_dict("records")
-    items = list(items)
+    """Read queries from Python values, by the same rules as from a file.
+
+    Args:
+        items: Strings, dicts or `Query` objects, a single one of those, a DataFrame, or a dict of columns.
+        id_key: The metadata key that identifies a document.
+    """
+    if isinstance(items, _QueryList) and tuple(items) == items.as_read:
+        return items
+    items = _as_rows(items)
     rows = [Row(number, _cells(item, number)) for number, item in enumerate(items, 1)]
-    queries = _Log("Query", {}, id_key, False, Selection(None, None, 0)).read(lambda: iter(rows))
+    source = LogSource(partial(_listed_rows, rows), "the queries", "Query", id_key=id_key)
+    queries, summary = LogReader(source).read()
     if not queries:
         raise SetupError("There is no query to audit. Give at least one.")
     # A Query has been checked, but needs no interpreting: it keeps its values.
     typed = {item.id: item for item in items if isinstance(item, Query)}
-    return [Query(**as_data(typed[one.id].model_dump())) if one.id in typed else one for one in queries]
+    queries = [Query(**as_data(typed[one.id].model_dump())) if one.id in typed else one for one in queries]
+    if typed:
+        return queries
+    _report(summary)
+    return _QueryList(queries, source, summary)
+
+
+def understood(queries: Sequence[Query]) -> str:
+    """One line on `queries`, as `read_queries` returned them: how many answers and documents, from which columns."""
+    return queries.summary.understood if isinstance(queries, _QueryList) else f"Read {len(queries):,} queries."
+
+
+def as_release_0_1(queries: Sequence[Query]) -> list[Query]:
+    """The ids and inputs that release 0.1 gave the same file, for resuming a run that it began.
+
+    Args:
+        queries: What `read_queries` or `as_queries` returned. Any other list only loses its conversations.
+    """
+    if isinstance(queries, _QueryList) and tuple(queries) == queries.as_read:
+        with suppress(SetupError):  # that release refused the file, so the run began with another
+            return ReleasedReader(queries.source).read()[0]
+    return without_conversations(queries)
+
+
+def _report(summary: Summary) -> None:
+    _log.info("%s", summary.understood)
+    for warning in summary.warnings:
+        _log.warning("%s", warning)
+
+
+def _file_rows(path: str | Path, mapped: set[str], known: frozenset[str]) -> Iterator[Row]:
+    return read_rows(path, known | mapped)
+
+
+def _listed_rows(rows: list[Row], known: frozenset[str]) -> Iterator[Row]:
+    return iter(rows)
+
+
+def _as_rows(items: Any) -> list[Any]:
+    if hasattr(items, "columns") and hasattr(items, "index") and hasattr(items, "to_dict"):  # pandas
+        in_index = {"context.span_id", "document_position"}.intersection(items.index.names).difference(items.columns)
+        return list((items.reset_index(list(in_index)) if in_index else items).to_dict("records"))
+    for method in ("to_dicts", "to_pylist"):  # Polars and Arrow
+        if hasattr(items, method):
+            return list(getattr(items, method)())
+    if isinstance(items, Mapping):
+        return _from_columns(items) or [items]
+    return [items] if isinstance(items, str | Query) else list(items)
+
+
+def _from_columns(table: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The rows of a dict of columns, which is told from a single query by holding a list of questions."""
+    columns = {key: cells for key, value in table.items() if isinstance(cells := _as_column(value), list)}
+    by_name = {fold(key): key for key in table}
+    questions = columns.get(next((by_name[name] for name in NAMES.fields["query"] if name in by_name), ""))
+    if not questions or is_message(questions) or any(map(is_message, questions)):
+        return []
+    if len(questions) == 1 and any(len(columns.get(key, ())) != 1 for key in table):
+        return []
+    if odd := next((key for key, cells in columns.items() if len(cells) != len(questions)), None):
+        raise SetupError(
+            f"The column {quoted(odd)} has {len(columns[odd])} values for {len(questions)} queries. "
+            "Give each column a value for every query."
+        )
+    return [{**table, **dict(zip(columns, cells, strict=True))} for cells in zip(*columns.values(), strict=True)]
+
+
+def _as_column(value: Any) -> Any:
+    return None if isinstance(value, str) else list(value) if isinstance(value, tuple) else decoded(value)
 
 
 def _cells(item: object, number: int) -> dict[str, Any]:
     if isinstance(item, str):
         return {"query": item}
-    if isinstance(item, Query | Mapping):
+    if isinstance(item, Query):  # its text is taken as it is, even if it looks like JSON
+        return {**dict(item), "query": [item.query]}
+    if isinstance(item, Mapping):
         return dict(item)
+    if isinstance(item, list) and any(map(is_message, item)):
+        return {"messages": item}
     raise SetupError(f"Query {number} is a {type(item).__name__}. Give a string, a dict or a Query.")
-
-
-class _Log:
-    def __init__(
-        self, origin: str, columns: Mapping[str, str], id_key: str | None, ignore_log: bool, selection: Selection
-    ) -> None:
-        self._origin = origin
-        self._columns = columns
-        self._id_key = id_key
-        self._ignore_log = ignore_log
-        self._selection = selection
-        self._warned = False
-        self._above: tuple[str, str, str] = ("", "", "")  # the id, query and run of the row before
-
-    def read(self, rows: Callable[[], Iterator[Row]]) -> list[Query]:
-        rest = rows()
-        if (first := next(rest, None)) is None:
-            return []
-        in_traces = langsmith.is_run(first)
-        unseen = dict(self._columns)
-        for row in langsmith.query_runs(rows) if in_traces else chain([first], rest):
-            fields = self._fields(row)
-            unseen = {ours: theirs for ours, theirs in unseen.items() if not fields.has(ours)}
-            self._take(fields, langsmith.trace_id(row) if in_traces else "")
-        for ours, theirs in unseen.items():
-            raise SetupError(
-                f"{self._origin} {first.number}: there is no column {quoted(theirs)} among {listing(first.cells)}, "
-                f"nor in a later row. Correct --column {ours}=…"
-            )
-        if in_traces and not self._ignore_log:
-            self._add_retriever_runs(rows())
-        return self._queries()
-
-    def _fields(self, row: Row) -> LogRow:
-        return LogRow(row, self._origin, self._columns, self._id_key)
-
-    def _take(self, row: LogRow, trace: str) -> None:
-        own_id, text, run = row.id(), row.query(), row.as_plain_query("query_run")
-        if row.is_one_passage and not text and own_id in ("", self._above[0]):  # written once, as in merged cells
-            own_id, text = self._above[:2]
-        run = run or (self._above[2] if row.is_one_passage and (own_id, text) == self._above[:2] else "1")
-        self._above = own_id, text, run
-        if not text:
-            raise row.error("query", "the query is empty. Fill it in, or remove the row.")
-        context = row.context()
-        if context is None and not self._warned and (unapplied := row.unapplied_scopes()):
-            self._warned = True
-            logging.getLogger(__name__).warning(
-                "%s %d has no retrieval context, so its probes search everything. "
-                "If %s limits what a query may see, fill it in and name it with --column context=COLUMN.",
-                *(self._origin, row.number, quoted(unapplied[0])),
-            )
-        new = LoggedQuery(own_id or derived_id(text, context), text, context, row.number, bool(own_id))
-        if (question := self._selection.admit(new)) is None:
-            return
-        if question.text.split() != text.split() or question.context != context:
-            raise self._clash(row, question, quoted(question.text) if question.text != text else "another context")
-        serving, fingerprint = self._serving(row, trace)
-        key = run if own_id or row.is_one_passage else fingerprint
-        if (earlier := question.servings.get(key)) is None:
-            self._selection.add(question, key, serving)
-        elif row.is_one_passage:
-            self._join(earlier, serving, row)
-        elif (earlier.answer, earlier.documents) != (serving.answer, serving.documents) and not self._ignore_log:
-            raise self._clash(row, question, "the same question with another answer or other documents")
-
-    def _serving(self, row: LogRow, trace: str) -> tuple[Serving, str]:
-        try:
-            answer, documents = row.log()
-        except SetupError:
-            if not self._ignore_log:
-                raise
-            return Serving(row.number), digest(row.raw_log(), size=4)
-        served = None if documents is None else [passage.key for passage in documents]
-        return Serving(row.number, answer, documents, trace), digest(answer, served, size=4)
-
-    def _join(self, earlier: Serving, more: Serving, row: LogRow) -> None:
-        if earlier.answer and more.answer and earlier.answer != more.answer and not self._ignore_log:
-            raise row.error(
-                "answer",
-                f"row {earlier.row} has another answer to this query. Tell them apart in a 'query_run' column.",
-            )
-        earlier.answer = earlier.answer or more.answer
-        if earlier.documents is None:
-            earlier.documents = more.documents
-        else:
-            earlier.documents += more.documents or []
-
-    def _clash(self, row: LogRow, question: LoggedQuery, other: str) -> SetupError:
-        return row.error(
-            "id",
-            f"the id {quoted(question.id)} is already used in row {question.row}, for {other}. "
-            "Give each query its own id, or remove the column.",
-        )
-
-    def _add_retriever_runs(self, rows: Iterable[Row]) -> None:
-        servings = (
-            serving for question in self._selection.questions.values() for serving in question.servings.values()
-        )
-        waiting = {serving.trace: serving for serving in servings if serving.documents is None}
-        for trace, runs in langsmith.retriever_runs(rows, waiting).items():
-            logs = [LogRow(run, self._origin, {}, self._id_key).log()[1] for run in runs]
-            if any(log is not None for log in logs):
-                waiting[trace].documents = [passage for log in logs for passage in log or []]
-
-    def _queries(self) -> list[Query]:
-        questions = self._selection.questions.values()
-        positional = ids_are_positions(
-            [(digest(one.context), serving.documents or []) for one in questions for serving in one.servings.values()]
-        )
-        queries = []
-        for question, key in self._selection.chosen():
-            serving = Serving(0) if self._ignore_log else question.servings[key]
-            queries.append(
-                Query(
-                    id=question.serving_id(key),
-                    query=question.text,
-                    answer=serving.answer,
-                    documents=None if serving.documents is None else _tidy(serving.documents, positional),
-                    context=question.context,
-                )
-            )
-        return queries
-
-
-def _tidy(passages: list[Passage], positional: bool) -> list[Passage]:
-    """Each passage once. Ids that are only positions give the order, and are then dropped."""
-    if positional or all(_CITATION_MARK.fullmatch(passage.id) and passage.text for passage in passages):
-        ranked = sorted(passages, key=lambda passage: (len(passage.id), passage.id))
-        passages = [passage.model_copy(update={"id": ""}) for passage in ranked if passage.text]
-    return list(dict.fromkeys(passages))

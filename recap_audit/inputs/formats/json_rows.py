@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Collection, Iterator
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from recap_audit.inputs.limits import MAX_DEPTH, MAX_JSON_BYTES, MAX_ROW_CHARS
 
 _WRAPPERS = names(
     "results test_cases test_results goldens examples runs queries questions rows records samples data items "
-    "test_run_data corpus documents docs passages chunks"
+    "test_run_data corpus documents docs passages chunks traces spans"
 )
 _STARTS_AS_JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[{\["\]])')
 _BETWEEN = re.compile(r"(?:[\s,]++|(?://|#|```).*+)*+")  # what people leave round values: comments, fences, commas
@@ -34,21 +35,28 @@ _DECODER = json.JSONDecoder(strict=False, object_pairs_hook=_object)
 
 
 def is_json(file: TextFile) -> bool:
+    """Whether `file` is JSON or JSONL, by its suffix or by how it begins."""
     return file.path.suffix.lower() in (".json", ".jsonl", ".ndjson") or bool(_STARTS_AS_JSON.match(file.read(4096)))
 
 
-def json_rows(file: TextFile, expect: Collection[str]) -> Iterator[Row]:
+def json_values(file: TextFile) -> Iterator[tuple[int, Any]]:
+    """Each top-level value of `file`, with the line that it begins on."""
     if _is_one_value_a_line(file):
-        numbered = (item for number, line in enumerate(file.lines(), 1) for item in _values(line, number, file.path))
-        return _rows(numbered, file.path)
+        return (item for number, line in enumerate(file.lines(), 1) for item in _values(line, number, file.path))
     if file.path.stat().st_size > MAX_JSON_BYTES:
         raise SetupError(f"{file.path} is over the limit of {MAX_JSON_BYTES:,} bytes for JSON. Save it as JSONL.")
-    values = list(_values(file.read(), 1, file.path))
+    return _values(file.read(), 1, file.path)
+
+
+def json_rows(file: TextFile, expect: Collection[str]) -> Iterator[Row]:
+    """The rows of `file`. The folded column names in `expect` tell a row from an object that wraps the rows."""
+    rest = json_values(file)
+    values = list(islice(rest, 2))
     if len(values) == 1:
         in_lines = file.path.suffix.lower() in (".jsonl", ".ndjson")
         if (items := _items(values[0][1], expect, file.path, in_lines)) is not None:
             values = list(enumerate(items, 1))
-    return _rows(iter(values), file.path)
+    return _rows(chain(values, rest), file.path)
 
 
 def _is_one_value_a_line(file: TextFile) -> bool:
@@ -113,6 +121,8 @@ def _check_depth(value: Any) -> None:
 
 def _items(whole: Any, expect: Collection[str], path: Path, in_lines: bool = False) -> list[Any] | None:
     """The rows inside a file's one value. None if that value is itself a row."""
+    if "messages" in expect and _is_one_request(whole):
+        return None
     if not isinstance(whole, dict):
         return whole if isinstance(whole, list) else None
     by_name = {fold(key): value for key, value in whole.items()}
@@ -147,6 +157,17 @@ def _from_columns(whole: dict[str, Any], known: list[Any], path: Path) -> list[A
     return [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
 
 
+def _is_one_request(whole: Any) -> bool:
+    """One chat, or one Langfuse trace. Its messages or observations are not rows."""
+    if isinstance(whole, dict):
+        return _is_chat(whole.get("messages")) or ("observations" in whole and bool(whole.keys() & {"id", "trace"}))
+    return _is_chat(whole)
+
+
+def _is_chat(items: Any) -> bool:
+    return _all(items, dict) and items[0].keys() >= {"content"} and bool(items[0].keys() & {"role", "type"})
+
+
 def _all(items: Any, kind: type) -> bool:
     return isinstance(items, list) and bool(items) and all(isinstance(item, kind) for item in items)
 
@@ -155,6 +176,8 @@ def _rows(values: Iterator[tuple[int, Any]], path: Path) -> Iterator[Row]:
     for number, value in values:
         if isinstance(value, str):
             value = {"text": value}
+        elif _is_chat(value):
+            value = {"messages": value}
         elif value is not None and not isinstance(value, dict):
             raise SetupError(f"{path}, row {number}: a row must be a JSON object or a string. Mend or remove it.")
         if value and any(cell is not None and cell != "" for cell in value.values()):

@@ -3,6 +3,7 @@
 import codecs
 import json
 import re
+from contextlib import suppress
 from typing import Any
 
 from recap_audit.inputs.formats.values import TOO_DEEP, BadValue
@@ -19,6 +20,8 @@ _TOKEN = re.compile(
 )
 _ESCAPE = re.compile(r"""\\(?:[\\'"abfnrtv]|x[0-9a-fA-F]{2}|u[0-9a-fA-F]{4}|U00(?:0[0-9a-fA-F]|10)[0-9a-fA-F]{4})""")
 _SURELY_PRINTED = re.compile(r"""[\[{]\s*(?:[\[({]\s*)*(?:['"]|(?:Document|np\.str_)\()""")
+_HOLDS_DATA = re.compile(r"""\s*(?:[\[({]\s*)+(?:['"\]}]|\w+\()""")
+_ENCODED_DATA = re.compile(r'\s*"(?:[\[{]|.*?\\["nu])')
 _STARTS = ("[", "{", "('", '("', "array(", "Document(")
 _PADDING = " \t\r\n\0\xa0"
 _CLOSERS = {"[": "]", "(": ")", "{": "}"}
@@ -30,8 +33,35 @@ class _Malformed(Exception):
     pass
 
 
+def json_string(value: Any) -> Any:
+    """The text inside `value` if it is a JSON string with its quotes. Any other value comes back as it is."""
+    if isinstance(value, str) and value.startswith('"') and value.endswith('"'):
+        with suppress(ValueError):
+            return json.loads(value, strict=False)
+    return value
+
+
+def decoded(value: Any) -> Any:
+    """Like `unpack`, for a cell that may as well hold prose, so it never fails and leaves "[Draft]" alone.
+
+    JSON that was encoded twice is decoded twice, and a NumPy array becomes a list.
+    """
+    if not isinstance(value, str):
+        return value.tolist() if hasattr(value, "tolist") else value
+    if _ENCODED_DATA.match(value) and (inner := json_string(value)) is not value:
+        return decoded(inner)
+    if _HOLDS_DATA.match(value):
+        with suppress(BadValue):
+            return unpack(value)
+    return value
+
+
 def unpack(value: Any) -> Any:
-    """The list or object that a cell spells out. Any other value comes back as it is."""
+    """The list or object that the cell `value` spells out. Any other value comes back as it is.
+
+    Raises:
+        BadValue: If it begins as a list or an object, but is cut off.
+    """
     if not isinstance(value, str) or not (text := value.strip(_PADDING)).startswith(_STARTS):
         return value
     try:

@@ -1,46 +1,186 @@
-"""The text of a question or an answer that was logged as chat messages."""
+"""Chat messages, as LangChain, OpenAI, Anthropic, Gemini, LlamaIndex and ShareGPT write them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from recap_audit.inputs.formats.values import BadValue, as_text
+from recap_audit.inputs.formats.literals import decoded
+from recap_audit.inputs.formats.values import as_text
 
-USER = ("human", "user", "humanmessage")
-ASSISTANT = ("ai", "assistant", "aimessage", "aimessagechunk")
-_ROLES = (*USER, *ASSISTANT, "system", "systemmessage", "tool", "toolmessage")
+_ROLES = {
+    spelling: role
+    for role, spellings in {
+        "user": "user human humanmessage humanmessagechunk",
+        "assistant": "assistant ai aimessage aimessagechunk model gpt bot chatbot",
+        "system": "system systemmessage developer",
+        "tool": "tool toolmessage function functionmessage",
+    }.items()
+    for spelling in spellings.split()
+}
+_CALL_TYPES = ("tool_use", "tool_call", "function_call")
+_RESULT_TYPES = ("tool_result", "function_call_output")
+_ITEM_TYPES = (*_CALL_TYPES, *_RESULT_TYPES, "file_search_call", "web_search_call", "reasoning")
+_REASONING_TYPES = ("thinking", "reasoning", "reasoning_text", "reasoning_content", "redacted_thinking")
 
 
-def spoken_text(value: Any, roles: tuple[str, ...]) -> str:
-    """Plain text as it is; of a conversation, the last thing that one of `roles` said."""
-    if isinstance(value, list | tuple):
-        messages = [_message(item) for item in ([value] if _is_pair(value) else value)]
-        if len(messages) > 1 and not any(role for role, _ in messages):
-            raise BadValue("it holds a list where one text is expected. Pick one with --column NAME=COLUMN.0.")
-        return next((_content(content) for role, content in reversed(messages) if role in (*roles, "")), "")
-    return _content(_message(value)[1])
+@dataclass(frozen=True)
+class Message:
+    """One thing that was said or done. `role` is user, assistant, system, call or tool; "" if the log doesn't say.
+
+    A call has its arguments in `data`, and a tool's reply has its result there.
+    """
+
+    role: str
+    text: str = ""
+    tool: str = ""
+    call_id: str = ""
+    data: Any = None
 
 
-def is_message(value: Mapping[str, Any]) -> bool:
-    return "content" in value or "kwargs" in value
+def read_messages(value: Any) -> list[Message] | None:
+    """The messages in a list of them, a single one, or a model's whole response. None for any other value."""
+    if isinstance(value, str):
+        return None
+    if isinstance(value, Mapping):
+        value = _replies(value) or value
+    items = list(value) if isinstance(value, list | tuple) and not _is_pair(value) else [value]
+    if len(items) == 1 and isinstance(items[0], list) and not _is_pair(items[0]):
+        return read_messages(items[0])  # LangChain's models take a batch of conversations
+    if not any(map(is_message, items)):
+        return None
+    return [message for item in items for message in _messages(item)]
+
+
+def is_message(item: Any) -> bool:
+    """Whether `item` says who wrote it, or is a tool call or its result."""
+    if isinstance(item, str) or item is None:
+        return False
+    fields = _fields(item)
+    return bool(_role(fields)) or fields.get("type") in _ITEM_TYPES
+
+
+def is_reply(value: Mapping[str, Any]) -> bool:
+    """Whether `value` is a model's message or whole response, and not an application's object of several fields."""
+    return (
+        "content" in value or "kwargs" in value or bool(_replies(value)) or ("role" not in value and is_message(value))
+    )
+
+
+def is_text_block(block: Any) -> bool:
+    """Whether `block` is a part of a message's content that holds text or reasoning."""
+    kind = (block.get("type") or block.get("block_type")) if isinstance(block, Mapping) else None
+    return kind in ("text", "input_text", "output_text", *_REASONING_TYPES)
+
+
+def content_text(content: Any) -> str:
+    """The text of a message's `content`, which is a string or a list of blocks. Reasoning blocks are left out."""
+    if isinstance(content, Mapping):
+        content = content.get("parts") or [content]
+    if not isinstance(content, list | tuple):
+        return as_text(content)
+    blocks = (_block_text(block) if isinstance(block, Mapping) else block for block in content)
+    return "\n".join(text for block in blocks if isinstance(block, str) and (text := as_text(block)))
+
+
+def _block_text(block: Mapping[str, Any]) -> Any:
+    if block.get("thought") or (block.get("type") or block.get("block_type")) in _REASONING_TYPES:
+        return None
+    text = block.get("text")
+    return text.get("value") if isinstance(text, Mapping) else text
+
+
+def _replies(response: Mapping[str, Any]) -> list[Any]:
+    """The messages in the response of OpenAI's Chat Completions or Responses API, or of a LangChain model."""
+    if response.get("object") == "response" and isinstance(response.get("output"), list):
+        return list(response["output"])
+    first = response.get("choices") or response.get("generations")
+    while isinstance(first, list) and first:
+        first = first[0]
+    if not isinstance(first, Mapping):
+        return []
+    return [first.get("message") or {"role": "assistant", "content": first.get("text")}]
 
 
 def _is_pair(value: Any) -> bool:
     return isinstance(value, list | tuple) and len(value) == 2 and isinstance(value[0], str) and value[0] in _ROLES
 
 
-def _message(item: Any) -> tuple[str, Any]:
-    if _is_pair(item):
-        return item[0], item[1]
+def _fields(item: Any) -> Mapping[str, Any]:
     if not isinstance(item, Mapping):
-        return str(getattr(item, "type", "")), getattr(item, "content", item)
-    fields = next((item[key] for key in ("kwargs", "data") if isinstance(item.get(key), Mapping)), item)
-    class_path = item.get("id") if isinstance(item.get("id"), list) else None
-    role = fields.get("role") or fields.get("type") or (class_path[-1] if class_path else "")
-    return str(role).lower(), fields.get("content", item)
+        return {"role": item[0], "content": item[1]} if _is_pair(item) else getattr(item, "__dict__", {})
+    inner = next((item[key] for key in ("kwargs", "data") if isinstance(item.get(key), Mapping)), None)
+    if inner is None:
+        return item
+    class_path = item.get("id")
+    return {"type": class_path[-1] if isinstance(class_path, list) and class_path else item.get("type"), **inner}
 
 
-def _content(content: Any) -> str:
-    if isinstance(content, list):
-        blocks = (block.get("text") if isinstance(block, Mapping) else block for block in content)
-        return "\n".join(filter(None, map(as_text, blocks)))
-    return as_text(content)
+def _role(fields: Mapping[str, Any]) -> str:
+    for key in ("role", "type", "from", "speaker", "sender"):
+        if isinstance(name := fields.get(key), str) and (role := _ROLES.get(name.lower().rpartition(".")[2])):
+            return role
+    return ""
+
+
+def _messages(item: Any) -> Iterator[Message]:
+    fields = _fields(item)
+    role = _role(fields)
+    content = _first(fields, "content", "blocks", "parts", "value", "text", "message")
+    if isinstance(item, str):
+        yield Message("", as_text(item))
+    elif role == "tool":
+        yield _result(fields)
+    elif not role:
+        yield from _tool_use(fields) if fields.get("type") in _ITEM_TYPES else [Message("", content_text(content))]
+    else:
+        blocks = [block for block in content if isinstance(block, Mapping)] if isinstance(content, list) else []
+        used = [message for block in blocks for message in _tool_use(block)]
+        if not any(message.role == "tool" for message in used):  # Anthropic sends tools' results as the user
+            yield Message(role, content_text(content))
+        yield from used
+        calls = fields.get("tool_calls") or [fields.get("function_call")]
+        yield from (_call(call) for call in calls if isinstance(call, Mapping))
+
+
+def _tool_use(item: Mapping[str, Any]) -> list[Message]:
+    kind = item.get("type") or item.get("block_type")
+    if kind in _CALL_TYPES:
+        return [_call(item)]
+    if kind in _RESULT_TYPES:
+        return [_result(item)]
+    if kind == "file_search_call":
+        query = next(iter(item.get("queries") or ()), None)
+        return [
+            Message("call", tool="file_search", data={"query": query}),
+            Message("tool", tool="file_search", data=item.get("results")),
+        ]
+    if isinstance(call := _first(item, "functionCall", "function_call"), Mapping):
+        return [_call(call)]
+    result = _first(item, "functionResponse", "function_response")
+    return [_result(result)] if isinstance(result, Mapping) else []
+
+
+def _call(call: Mapping[str, Any]) -> Message:
+    fields = {**call, **call["function"]} if isinstance(call.get("function"), Mapping) else call
+    return Message(
+        "call",
+        tool=str(_first(fields, "name", "tool_name") or ""),
+        call_id=str(_first(fields, "call_id", "tool_call_id", "id") or ""),
+        data=decoded(_first(fields, "args", "arguments", "input", "tool_kwargs")),
+    )
+
+
+def _result(fields: Mapping[str, Any]) -> Message:
+    failed = fields.get("status") == "error" or fields.get("is_error")
+    artifact = fields.get("artifact")
+    result = _first(fields, "content", "output", "response", "blocks", "value")
+    return Message(
+        "tool",
+        tool=str(fields.get("name") or ""),
+        call_id=str(_first(fields, "tool_call_id", "tool_use_id", "call_id") or ""),
+        data=None if failed else artifact if artifact and isinstance(artifact, list) else result,
+    )
+
+
+def _first(fields: Mapping[str, Any], *keys: str) -> Any:
+    return next((fields[key] for key in keys if fields.get(key) is not None), None)

@@ -4,9 +4,10 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from recap_audit.inputs.columns import MISSING, fold, follow, names, pick
-from recap_audit.inputs.formats.literals import unpack
+from recap_audit.inputs.columns import MISSING, fold, follow, names, pick, quoted
+from recap_audit.inputs.formats.literals import decoded, unpack
 from recap_audit.inputs.formats.values import BadValue, as_id, as_text, is_blank
+from recap_audit.inputs.hits import hit_fields, hit_list
 from recap_audit.state.records import Passage
 
 TEXT_NAMES = names("text page_content contents content passage body chunk chunk_text paragraph_text document snippet")
@@ -18,14 +19,30 @@ _TITLE, _METADATA = names("title"), names("metadata meta")
 _DEEPEVAL_SOURCE = re.compile(r"deepeval_source=(.*?),deepeval_context=(.*)", re.DOTALL)
 _LOOKS_LIKE_ID = re.compile(r"[!-~]{1,200}(?<![.?!])")
 _TABLE_RULE = re.compile(r"\| ?:?---")
+_LABELLED_SOURCE = re.compile(r"(?:^|\n\n)Source: [^\n]*\nContent: ")  # as in LangChain's tutorials
+_PARAGRAPH_BREAK = re.compile(r"\n\s*\n(?:-{3,}\n\s*)?|\n-{3,}\n")
+_MAX_HEADING_CHARS = 60
 _NUMBERED = re.compile(r"(\D*)(\d{1,4})\D?")
 
 
-def read_documents(value: Any, column: str, id_key: str | None) -> list[Passage] | None:
-    """None if the cell is blank. Blank items stay, as empty passages, so that a column of ids still lines up."""
+def read_documents(value: Any, column: str, id_key: str | None, hits: bool = True) -> list[Passage] | None:
+    """The documents in one cell. Blank items stay, as empty passages, so that a column of ids still lines up.
+
+    Args:
+        value: The cell.
+        column: Its column's name, which tells a list of ids from a list of one-word texts.
+        id_key: The metadata key that identifies a document.
+        hits: Whether to look inside search engines' hits and responses.
+
+    Returns:
+        None if the cell is blank.
+    """
     if _nothing(value):
         return None
+    value = decoded(value) if hits else value
     items = _as_list(value)
+    if items is None and hits and isinstance(value, Mapping):
+        items = hit_list(value)
     if items is None:
         items = _split(value, fold(column)) if isinstance(value, str) else [value]
     while len(items) == 1 and (inner := _as_list(items[0])) is not None and not _is_scored(inner):
@@ -35,10 +52,51 @@ def read_documents(value: Any, column: str, id_key: str | None) -> list[Passage]
         ids = (read_ids(value) if items == [value] else [as_id(item) for item in items]) or []
         if ids and all(map(_LOOKS_LIKE_ID.fullmatch, ids)):
             return [Passage(id=id_) for id_ in ids]
-    return [_passage(item, id_key) for item in items]
+    return [_passage(_unwrapped(item) if hits else item, id_key) for item in items]
+
+
+def holds_langchain_documents(value: Any) -> bool:
+    """Whether the cell `value` is a list of LangChain Documents: live, serialised or printed."""
+    if isinstance(value, str):
+        return value.startswith("[") and ("page_content" in value or "pageContent" in value)
+    first = value[0] if isinstance(value, list | tuple) and value else None
+    if isinstance(first, Mapping):
+        first = first.get("kwargs", first)
+        return isinstance(first, Mapping) and ("page_content" in first or "pageContent" in first)
+    return hasattr(first, "page_content")
+
+
+def holds_documents(value: Any, or_texts: bool = False) -> bool:
+    """Whether the cell `value` lists documents with their text. With `or_texts`, a list of sentences counts too."""
+    items = hit_list(decoded(value))
+    if not items:
+        return False
+    first = items[0][0] if isinstance(items[0], list | tuple) and _is_scored(items[0]) else items[0]
+    if isinstance(first, str):
+        return or_texts and any(_is_prose(item) for item in items)
+    try:
+        is_message = isinstance(first, Mapping) and ("role" in first or "additional_kwargs" in first)
+        return not is_message and bool(_passage(_unwrapped(first), None).text)
+    except BadValue:
+        return False
+
+
+def split_joined(text: str) -> list[str]:
+    """The passages in a `text` that joins them with blank lines. A heading stays with the paragraph below it."""
+    if _LABELLED_SOURCE.match(text):
+        return [part.strip() for part in _LABELLED_SOURCE.split(text) if part.strip()]
+    passages, heading = [], ""
+    for part in filter(None, map(str.strip, _PARAGRAPH_BREAK.split(text))):
+        if len(part) <= _MAX_HEADING_CHARS and not part.endswith(tuple('.!?。！？"”)')):
+            heading += part + "\n\n"
+        else:
+            passages.append(heading + part)
+            heading = ""
+    return [*passages, heading.strip()] if heading else passages
 
 
 def read_ids(value: Any) -> list[str] | None:
+    """The ids in the cell `value`: a list, or a text that joins them. None if it is blank."""
     if _nothing(value):
         return None
     items = _as_list(value)
@@ -49,6 +107,7 @@ def read_ids(value: Any) -> list[str] | None:
 
 
 def with_ids(passages: list[Passage] | None, ids: list[str] | None) -> list[Passage] | None:
+    """The `passages` under the `ids` of a parallel column, without the blank ones. Either may be missing."""
     if ids and not passages:
         passages = [Passage() for _ in ids]
     if passages is None:
@@ -79,6 +138,7 @@ def ids_are_positions(logs: Sequence[tuple[str, list[Passage]]]) -> bool:
 
 
 def metadata_in(fields: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The metadata object among a document's `fields`, or an empty one."""
     try:
         metadata = unpack(pick(fields, _METADATA))
     except BadValue:  # the document is still good without it
@@ -87,6 +147,7 @@ def metadata_in(fields: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def page_number(value: Any) -> int | None:
+    """`value` as a page number, if it is one."""
     try:
         number = float(label(value).replace(",", "."))
     except ValueError:
@@ -117,6 +178,27 @@ def _split(text: str, column: str) -> list[str]:
     if _TABLE_RULE.search(text):
         return re.split(r"(?<=[^\s|:-])\|(?=[^\s:-])|(?<=\|)\|(?=[^\s|])", text)
     return re.split(r"(?<! )\||\|(?! )" if column.endswith("retrievalcontext") else r"\|+", text)
+
+
+def _is_prose(item: Any) -> bool:
+    """Not a link, a file's name or a short title."""
+    return isinstance(item, str) and (len(item.split()) > 5 or item.rstrip().endswith(tuple(".!?。！？")))
+
+
+def _unwrapped(item: Any) -> Any:
+    """A search engine's hit as a plain document. Anything else comes back as it is."""
+    is_langchain = hasattr(item, "page_content") or (isinstance(item, Mapping) and "kwargs" in item)
+    hit = None if is_langchain or isinstance(item, Passage | tuple) else hit_fields(item)
+    if hit is None:
+        return item
+    if hit["text"] is not None:
+        return {**hit, "id": hit["id"] if hit["id"] is not None else pick(hit["metadata"], ID_NAMES)}
+    prose = (name for name, value in hit["metadata"].items() if _is_prose(value) and fold(name) not in _TITLE)
+    if (name := next(prose, None)) and pick(hit["metadata"], TEXT_NAMES) is None:
+        raise BadValue(
+            f"a document has no 'text', but has {quoted(name)}. Name its text with --column documents=COLUMN.FIELD."
+        )
+    return item
 
 
 def _passage(item: Any, id_key: str | None) -> Passage:
