@@ -13,7 +13,10 @@ _OWN_TEXT_DEPTH = 10
 
 
 def identify(logged: Sequence[Passage], case: Case, deps: NodeDeps) -> tuple[list[Passage], list[str]]:
-    """D0, and a warning if some of it can't be found: first under the query, then under each passage's own text."""
+    """The `logged` passages, completed from the retriever in `deps`, and a warning if some can't be found.
+
+    Each is looked for under the query of `case`, and then under its own text.
+    """
     logged = [passage for passage in logged if passage.id or passage.text.strip()]
     if not logged:
         return [], []

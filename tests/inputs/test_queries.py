@@ -193,7 +193,9 @@ def test_python_values():
         ([3], "Query 1 is a int"),
         ([Query(id="a", query="Who?"), Query(id="a", query="Why?")], "the id 'a' is already used"),
         ([{"query": "Who?", "filter": len}], "column 'filter'.*can't be saved"),
-        ([{"query": "Who?", "documents": [{"words": "One."}]}], "neither 'text' nor 'id'"),
+        ([{"query": "Who?", "documents": [{"rank": 1}]}], "neither 'text' nor 'id'"),
+        ([{"query": "Who?", "documents": [{"id": 1, "payload": {"words": "One."}}]}], "no 'text', but has 'words'"),
+        ({"query": ["Who?", "Why?"], "answer": ["Ann"]}, "'answer' has 1 values for 2 queries"),
     ],
 )
 def test_python_values_are_refused_like_files(items, message):
