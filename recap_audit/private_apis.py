@@ -47,9 +47,27 @@ def embedding_providers() -> tuple[str, ...]:
 
 
 @_falls_back_to(True)
-def may_use_responses_api(model: Any) -> bool:
-    """Whether a ChatOpenAI `model` calls the Responses API instead of chat completions. Fallback: it may."""
-    return bool(model._use_responses_api(model.model_kwargs))
+def may_use_responses_api(model: Any, arguments: dict[str, Any] | None = None) -> bool:
+    """Whether a ChatOpenAI `model`, called with `arguments`, uses the Responses API. Fallback: it may."""
+    return bool(model._use_responses_api({**model.model_kwargs, **(arguments or {})}))
+
+
+@_falls_back_to(None)
+def sdk_http_client(client: Any) -> Any:
+    """The httpx client inside an OpenAI or Anthropic `client`. Fallback: None."""
+    return client._client
+
+
+@_falls_back_to(None)
+def anthropic_http_client(model: Any) -> Any:
+    """The httpx client that a ChatAnthropic `model` and its later copies send with. Fallback: None."""
+    return model._client._client
+
+
+@_falls_back_to(None)
+def gemini_http_client(model: Any) -> Any:
+    """The httpx client that a ChatGoogleGenerativeAI `model` sends with. Fallback: None."""
+    return model.client._api_client._httpx_client
 
 
 @_falls_back_to(None)
