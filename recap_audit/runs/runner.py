@@ -59,7 +59,7 @@ def run_queries(
         check_address(store_url)
     with ExitStack() as stack:
         stack.callback(executor.close)
-        identity = executor.identify(distinct_contexts(queries), earlier and earlier.fingerprints)
+        identity = executor.identify(distinct_contexts(queries), earlier.fingerprints if earlier else None)
         if remote := connect(store_url):
             stack.callback(remote.close)
         folder = Folder(out)
@@ -147,7 +147,7 @@ class _Session:
         self._folder.put_in_order(list(self._hashes))
         usage = self._store.journal.usage()
         self._executor.finish()
-        self._store.hand_back()
+        self._store.copy_back()
         notes = [*self._folder.manifest.notes, *sorted(self._executor.notes)]
         if self._identity.others_may_spend and self._identity.calls_model:
             notes.append(OTHERS_MAY_SPEND)

@@ -72,7 +72,7 @@ class Worker:
         rate_limiter: RateLimiter | None = None,
         config: RunnableConfig | None = None,
     ) -> None:
-        """Without a journal there are no checkpoints either: for work that is free, they cost more than they save."""
+        """Without a journal there are no checkpoints: free work is quicker to repeat than to save."""
         self._as_released = manifest.package_version is None and not manifest.upgrades
         self._checkpoint_prefix = manifest.checkpoint_prefixes[-1]
         self._journal, self._cancel, self._config = journal, cancel, config or {}
@@ -109,7 +109,7 @@ class Worker:
                 {"query_id": query.id, "query": query.query, "engine": self._engine_name, **failure}
             )
         documents.update((passage.key, passage) for passage in result.documents.values())
-        if self._journal:  # it also knows what interrupted and repeated tries have cost
+        if self._journal:  # its usage includes interrupted and repeated attempts
             result = result.model_copy(update={"usage": self._journal.usage(query.id)})
         if self._as_released:
             result = as_released_result(result)
@@ -143,7 +143,7 @@ class Worker:
         return result
 
     def _saved_state(self, config: RunnableConfig, documents: dict[str, Passage]) -> dict[str, Any]:
-        """The thread's last state, if it is worth going on from. Earlier checkpoints hold the candidates' text."""
+        """The thread's last state, or {} to start again. Adds its checkpoints' candidates to `documents`."""
         if not self._checkpointer or not self._checkpointer.get_tuple(config):
             return {}
         state: dict[str, Any] = self._graph.get_state(config).values

@@ -58,7 +58,7 @@ class DaskExecutor:
         self.notes: set[str] = set()
 
     def identify(self, contexts: list[ContextCheck], stored: Fingerprints | None) -> Identity:
-        self._spec = replace(self._spec, stored=stored and stored.model_dump_json())
+        self._spec = replace(self._spec, stored=stored.model_dump_json() if stored else None)
         self._connect()
         replies = self._client.run(dask_worker.identify, self._spec, contexts, on_error="return")
         self._cleanup.callback(self._tell_workers_to_forget)
@@ -173,7 +173,7 @@ class DaskExecutor:
             future.set_result(outcome)
 
     def _watch(self) -> None:
-        """Follow workers as they come and go. Dask would wait for ever for one to come back."""
+        """Follow workers as they come and go. Dask would wait forever for a lost one."""
         seen_at = time.monotonic()
         while not self._closed.wait(1):
             self._count_threads()

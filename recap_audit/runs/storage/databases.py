@@ -15,12 +15,12 @@ from recap_audit.text.secrets import describe
 
 JOURNAL, CHECKPOINTS = "journal.sqlite", "checkpoints.sqlite"
 _POOL_SIZE = 8
-_SET_UP_LOCK = 0x52434150  # any number of our own: two first runs must not create the tables at once
+_SET_UP_LOCK = 0x52434150  # an arbitrary id for the lock that keeps two runs from creating the tables at once
 
 
 class Execute(Protocol):
     def __call__(self, sql: str, parameters: Sequence[Any] = (), /) -> Any:
-        """Run SQL written with ? placeholders, and give the cursor."""
+        """Run SQL written with ? placeholders, and return the cursor."""
 
 
 class Database(Protocol):
@@ -30,7 +30,7 @@ class Database(Protocol):
 
     def set_up(self, tables: Sequence[str]) -> None: ...
 
-    def close(self, tidy: bool = False) -> None: ...
+    def close(self, compact: bool = False) -> None: ...
 
 
 class Sqlite:
@@ -60,10 +60,10 @@ class Sqlite:
             for table in tables:
                 execute(table)
 
-    def close(self, tidy: bool = False) -> None:
+    def close(self, compact: bool = False) -> None:
         for connection, lock in ((self._journal, self._lock), (self.checkpointer.conn, self.checkpointer.lock)):
             with lock:
-                if tidy:
+                if compact:
                     with suppress(sqlite3.Error):  # on a full disk, the files just stay larger
                         connection.execute("VACUUM")
                         connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
@@ -82,7 +82,9 @@ class Postgres:
             # A pool would retry for half a minute and log each failure; this fails at once, and says why.
             psycopg.connect(url, connect_timeout=10).close()
         except psycopg.ProgrammingError:  # its message quotes the address
-            raise SetupError("The store's address is malformed. Percent-encode any signs in the password.") from None
+            raise SetupError(
+                "The store's address is malformed. Percent-encode any special characters in the password."
+            ) from None
         except psycopg.Error as error:
             raise SetupError(
                 f"Can't reach the store {public_address(url)}: {describe(error, _passwords(url))}"
@@ -98,7 +100,7 @@ class Postgres:
 
     def set_up(self, tables: Sequence[str]) -> None:
         with self._pool.connection() as connection:
-            # Polled: a waiting statement would block the checkpointer's CREATE INDEX CONCURRENTLY for good.
+            # Polled: a waiting statement would block the checkpointer's CREATE INDEX CONCURRENTLY forever.
             while not connection.execute("SELECT pg_try_advisory_lock(%s)", [_SET_UP_LOCK]).fetchone()[0]:
                 time.sleep(0.1)
             try:
@@ -108,15 +110,15 @@ class Postgres:
             finally:
                 connection.execute("SELECT pg_advisory_unlock(%s)", [_SET_UP_LOCK])
 
-    def close(self, tidy: bool = False) -> None:
+    def close(self, compact: bool = False) -> None:
         self._pool.close()
 
 
 def check_address(url: str) -> None:
     if not url.startswith(("postgresql://", "postgres://")):
         raise SetupError("--store takes a postgresql:// address. Leave it out to keep everything in the run folder.")
-    if url.count("@") > 1 or re.search(r"://[^@]*[/?][^@]*@", url):  # else a part of the password reads as the host
-        raise SetupError("The store's address is malformed. Percent-encode any signs in the password.")
+    if url.count("@") > 1 or re.search(r"://[^@]*[/?][^@]*@", url):  # part of the password would read as the host
+        raise SetupError("The store's address is malformed. Percent-encode any special characters in the password.")
 
 
 def public_address(url: str) -> str:
@@ -125,7 +127,7 @@ def public_address(url: str) -> str:
 
 
 def is_storage_error(error: BaseException) -> bool:
-    """A full disk or a lost database, which stops the run and is no query's fault."""
+    """A full disk or a lost database, which stops the run instead of failing one query."""
     return isinstance(error, OSError | sqlite3.Error) or type(error).__module__.startswith("psycopg")
 
 

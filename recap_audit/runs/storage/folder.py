@@ -10,7 +10,7 @@ from pydantic_core import from_json
 
 from recap_audit.errors import SetupError
 from recap_audit.runs.run import DOCUMENTS, ERRORS, MANIFEST, REPORT, RESULTS, Run, line_offsets
-from recap_audit.runs.storage.jsonl import append_lines, mend_last_line, read_lines, replace_file
+from recap_audit.runs.storage.jsonl import append_lines, read_lines, mend_last_line, replace_file
 from recap_audit.runs.storage.manifest import Manifest
 from recap_audit.runs.worker import Finished
 
@@ -79,7 +79,7 @@ class Folder:
         append_lines(self.path / ERRORS, [f"Query {query_id!r} failed.", traceback, ""])
 
     def put_in_order(self, query_ids: Sequence[str]) -> None:
-        """One line a query, in the input's order, whichever finished first and however often it was run."""
+        """Rewrite results.jsonl with one line for each query, in the input's order."""
         offsets = Run(self.path).result_offsets()
         order = [offsets[query_id] for query_id in dict.fromkeys([*query_ids, *offsets]) if query_id in offsets]
 

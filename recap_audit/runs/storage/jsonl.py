@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def read_lines(path: Path) -> Iterator[tuple[int, bytes]]:
-    """Each whole line with its offset. A last line that a crash tore is left out."""
+    """Each whole line with its offset. A last line that a crash cut short is left out."""
     if not path.exists():
         return
     with path.open("rb") as file:
@@ -18,7 +18,7 @@ def read_lines(path: Path) -> Iterator[tuple[int, bytes]]:
 
 
 def mend_last_line(path: Path) -> None:
-    """Drop a torn last line, or end one that only lacks its line break, so that appending is safe."""
+    """Drop an incomplete last line, or end one that only lacks its line break, so that appending is safe."""
     end, last = 0, b"\n"
     for offset, last in read_lines(path):
         end = offset + len(last)
@@ -29,7 +29,7 @@ def mend_last_line(path: Path) -> None:
 
 
 def append_lines(path: Path, lines: Iterable[str], durable: bool = False) -> None:
-    """All of the lines, or none of them. Durable ones also survive a power cut."""
+    """Write all of the lines or none. With `durable`, they also survive a power cut."""
     data = memoryview("".join(line + "\n" for line in lines).encode())
     with path.open("ab", buffering=0) as file:
         start = file.tell()
@@ -44,7 +44,7 @@ def append_lines(path: Path, lines: Iterable[str], durable: bool = False) -> Non
 
 
 def replace_file(path: Path, chunks: Iterable[bytes]) -> None:
-    """A reader sees the old content or the new, never a mixture."""
+    """Replace atomically: a reader sees the old content or the new."""
     draft = path.with_name(f"{path.name}.{os.getpid()}.tmp")
     try:
         with draft.open("wb") as file:

@@ -108,7 +108,7 @@ def _as_json(manifest: Manifest) -> dict[str, Any]:
 
 
 def _flattened(fingerprint: Mapping[str, Any], prefix: tuple[str, ...] = ()) -> dict[tuple[str, ...], Any]:
-    found = {}
+    found: dict[tuple[str, ...], Any] = {}
     for name, value in fingerprint.items():
         found |= _flattened(value, (*prefix, name)) if isinstance(value, Mapping) else {(*prefix, name): value}
     return found

@@ -12,7 +12,7 @@ from recap_audit.runs.worker import thread_id
 
 
 class Store:
-    """PostgreSQL borrows the journal for a session and hands it back, so that the folder alone can resume the run."""
+    """With PostgreSQL, the journal is copied there at the start and back at the end, so the folder alone can resume."""
 
     def __init__(self, folder: Folder, remote: Database | None, url: str | None) -> None:
         self._folder = folder
@@ -36,14 +36,15 @@ class Store:
         if not keep_replies:
             self.journal.forget_replies(query_id)
 
-    def hand_back(self) -> None:
+    def copy_back(self) -> None:
+        """End the session, and copy the journal from PostgreSQL into the folder."""
         self.journal.end(self.session)
         if self.journal is not self._home:
             self._home.replace_with(self.journal)
             self._folder.save(store=None)
 
     def close(self) -> None:
-        self._home.database.close(tidy=True)
+        self._home.database.close(compact=True)
 
 
 def connect(url: str | None) -> Database | None:
@@ -61,6 +62,7 @@ def check_store(saved: Manifest | None, remote: Database | None, path: Path) -> 
 
 
 def has_paid(saved: Manifest, path: Path, remote: Database | None) -> bool:
+    """Whether the run has made any model call."""
     database = remote if remote and saved.store else Sqlite(path)
     try:
         database.set_up(TABLES)
