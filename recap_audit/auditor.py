@@ -20,7 +20,7 @@ from recap_audit.retrievers.context import cleaned
 from recap_audit.runs.estimate import Estimates, estimate_both
 from recap_audit.runs.executors.base import Executor
 from recap_audit.runs.executors.threads import ThreadExecutor
-from recap_audit.runs.run import Run
+from recap_audit.runs.run import Run, stored_manifest
 from recap_audit.runs.runner import run_queries
 from recap_audit.state.records import Query
 from recap_audit.state.result import AuditResult
@@ -227,7 +227,7 @@ class Auditor:
         records = self._read(queries)
         executor: Executor
         if client is None and workers is None:
-            executor = ThreadExecutor(self._ensure_built(progress), config)
+            executor = ThreadExecutor(self._components_for(Path(out), progress), config)
         elif self._recipe is None or config:
             raise SetupError(
                 "Workers build their own retriever and model, so they need names, not objects or a config: "
@@ -247,6 +247,12 @@ class Auditor:
             if isinstance(queries, str | Path)
             else as_queries(queries, id_key)
         )
+
+    def _components_for(self, out: Path, progress: bool) -> AuditComponents:
+        """A stored run may have older chunks. Their index is not kept for the next run, and today's is not built."""
+        if self._components is None and self._recipe and self._recipe.source.corpus and (saved := stored_manifest(out)):
+            return self._recipe.build(progress, budget=self._budget, stored=saved.fingerprints.retriever)
+        return self._ensure_built(progress)
 
     def _ensure_built(self, progress: bool = False) -> AuditComponents:
         if self._components is None:

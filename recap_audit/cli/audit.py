@@ -43,9 +43,11 @@ def audit(
     seed: Annotated[int, flag(QUERIES, "The seed of --sample.", "N")] = 0,
     corpus: o.Corpus = None,
     retriever: o.Retriever = None,
+    retriever_version: o.RetrieverVersion = None,
     search: o.Search = None,
     embedder: o.Embedder = None,
     chunk_size: o.ChunkSize = None,
+    chunker: o.Chunker = None,
     corpus_column: o.CorpusColumn = None,
     index_dir: o.IndexDir = None,
     id_key: o.IdKey = None,
@@ -117,8 +119,10 @@ def audit(
     limits = Limits(**other_limits | rates | bounds)
     picks: dict[str, Any] = {"limit": limit, "sample": sample, "seed": seed, "ignore_log": ignore_log}
     records = read_queries(queries, columns=pairs("--column", column), id_key=settings.id_key, **picks)
-    index = {"search": search, "embedder": embedder, "chunk_size": chunk_size, "index_dir": index_dir}
-    source = o.source_from(corpus, retriever, columns=pairs("--corpus-column", corpus_column), **index)
+    index = given(search=search, embedder=embedder, chunk_size=chunk_size, chunker=chunker, index_dir=index_dir)
+    source = o.source_from(
+        corpus, retriever, retriever_version, columns=pairs("--corpus-column", corpus_column), **index
+    )
 
     from recap_audit.auditor import Auditor
     from recap_audit.graph.components import Recipe

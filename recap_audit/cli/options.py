@@ -25,6 +25,10 @@ Corpus = Annotated[
     Path | None, flag(RETRIEVAL, "A table of documents, or a folder of text, Markdown, HTML and PDF files.", "PATH")
 ]
 Retriever = Annotated[str | None, flag(RETRIEVAL, "Your own retriever, or a function that returns it.", "MODULE:NAME")]
+RetrieverVersion = Annotated[
+    str | None,
+    flag(RETRIEVAL, "Your name for the state of your retriever's code. A run resumes while it stays the same.", "TEXT"),
+]
 Search = Annotated[
     str | None, flag(RETRIEVAL, "For --corpus: hybrid (default), bm25, dense or langchain-bm25.", "KIND")
 ]
@@ -34,6 +38,9 @@ Embedder = Annotated[
 ]
 ChunkSize = Annotated[
     int | None, flag(RETRIEVAL, "For --corpus: cut documents into chunks of this many characters.", "N")
+]
+Chunker = Annotated[
+    int | None, flag(RETRIEVAL, "For --corpus: the version of our chunking. Default: the newest; 1 is 0.1.0's.", "N")
 ]
 CorpusColumn = Annotated[
     list[str] | None, flag(RETRIEVAL, "Your corpus's column for id, text, title or source. Repeatable.", "FIELD=COLUMN")
@@ -118,16 +125,20 @@ def parsed_values(items: Iterable[str] | None) -> dict[str, Any]:
     return {name.replace("-", "_"): parse(value) for name, value in pairs("--set", items).items()}
 
 
-def source_from(corpus: Path | None, retriever: str | None, **index_options: Any) -> "RetrieverSource":
+def source_from(
+    corpus: Path | None, retriever: str | None, version: str | None = None, **index_options: Any
+) -> "RetrieverSource":
     from recap_audit.retrievers.source import RetrieverSource
 
     options = {name: value for name, value in index_options.items() if value not in (None, {})}
     if retriever and options:
         name = next(iter(options)).replace("columns", "corpus_column").replace("_", "-")
         raise SetupError(f"--{name} is for the built-in index (--corpus). Your own retriever is used as it is.")
+    if version is not None and not retriever:
+        raise SetupError("--retriever-version is for your own retriever (--retriever).")
     if corpus and not retriever and not corpus.exists():
         raise SetupError(f"The corpus {corpus} does not exist.")
-    return RetrieverSource(corpus=corpus and str(corpus.resolve()), retriever=retriever, **options)
+    return RetrieverSource(corpus=corpus and str(corpus.resolve()), retriever=retriever, version=version, **options)
 
 
 def settings_from(set_items: Iterable[str] | None, **flags: Any) -> "Settings":

@@ -1,6 +1,6 @@
 """The parts of an audit: as live objects (AuditComponents), or by name (Recipe)."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from recap_audit.engines.local.engine import LocalEngine
 from recap_audit.engines.protocol import Engine
 from recap_audit.errors import SetupError
 from recap_audit.nodes.deps import NodeDeps
+from recap_audit.private_apis import chat_providers
 from recap_audit.prompts.catalog import check_overrides
 from recap_audit.readers.reader import Reader
 from recap_audit.retrievers.adapter import RetrieverAdapter
@@ -110,7 +111,12 @@ class Recipe(Options):
     limits: Limits = Limits()
 
     def build(
-        self, progress: bool = False, *, need_key: bool = True, budget: InMemoryBudget | None = None
+        self,
+        progress: bool = False,
+        *,
+        need_key: bool = True,
+        budget: InMemoryBudget | None = None,
+        stored: Mapping[str, Any] | None = None,
     ) -> AuditComponents:
         """Load the models, the reader and the retriever, building its index if need be.
 
@@ -118,9 +124,10 @@ class Recipe(Options):
             progress: Show a progress bar while an index is built.
             need_key: False for an estimate, in which the models are named and priced but never called.
             budget: What has been spent toward `limits.max_cost` so far. By default, nothing.
+            stored: The retriever's fingerprint in a run being resumed, so that only that run's chunks are indexed.
         """
-        if self.base_url and not (self.model or self.step_models):
-            raise SetupError("--base-url needs --model: name the model that this server offers.")
+        if self.base_url and not (self.model or self.step_models or self.source.uses_base_url):
+            raise SetupError("--base-url needs --model or --embedder openai:NAME: name what this server offers.")
         # Models first: a missing key should not wait for an index to be built.
         names = dict.fromkeys(name for name in (self.model, *self.step_models.values()) if name is not None)
         models = {name: load_model(name, self.base_url, need_key=need_key) for name in names}
@@ -128,5 +135,21 @@ class Recipe(Options):
         reader = load_object(self.reader) if self.reader else None
         step_llms = {step: models[name] for step, name in self.step_models.items()}
         llm = None if self.model is None else models[self.model]
-        retriever = self.source.build(progress=progress)
+        source = self.source
+        if self.base_url and not source.base_url and _serves_embedder(self.base_url, names, source.embedder):
+            source = source.model_copy(update={"base_url": self.base_url})
+        retriever = source.build(progress, stored)
         return AuditComponents(retriever, llm, self.settings, self.limits, step_llms, reader, budget)
+
+
+def _serves_embedder(base_url: str, models: Collection[str], embedder: str) -> bool:
+    """Not if it is the address of another provider's API, which must not be sent the embedder's key."""
+
+    def api(name: str) -> str:
+        provider = name.partition(":")[0].lower().replace("-", "_")
+        if provider in ("azure", "azure_openai"):
+            return "azure"
+        is_compatible = provider == "ollama" and base_url.rstrip("/").endswith("/v1")
+        return provider if provider in chat_providers() and not is_compatible else "openai"
+
+    return not models or api(embedder) in map(api, models)

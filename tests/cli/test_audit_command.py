@@ -115,3 +115,34 @@ def test_a_run_in_which_every_query_failed_does_not_exit_0(paid, model):
     model.interfere = lambda call: call.prompt == "extract" and error(400, "filtered", "content_filter")
     done = paid()
     assert (done.exit_code, "Every query failed" in done.stderr) == (3, True)
+
+
+def test_a_dry_run_needs_no_key(audit):
+    done = audit(*SEARCH, "--model", "openai:gpt-4.1", "--dry-run")
+    assert (done.exit_code, "$" in done.stdout) == (0, True)
+
+
+def test_encoder_reaches_the_local_engine(audit):
+    done = audit(*SEARCH, "--encoder", "onnx:no-such-folder")
+    assert (done.exit_code, "no-such-folder" in done.stderr) == (2, True)
+
+
+def test_a_named_version_decides_whether_a_changed_retriever_resumes(audit, tmp_path):
+    other = ("--retriever", "tests.support.library:in_order")
+    assert audit(*SEARCH, "--out", "unnamed").exit_code == 0
+    assert "--retriever-version" in audit(*other, "--out", "unnamed").stderr
+    assert audit(*SEARCH, "--retriever-version", "1").exit_code == 0
+    assert audit(*SEARCH, "--retriever-version", "1").exit_code == 0
+    assert audit(*SEARCH, "--retriever-version", "2").exit_code == 2
+
+
+@pytest.mark.parametrize(
+    ("model_flags", "reaches"),
+    [((), True), (("--model", "openai:small"), True), (("--model", "azure:small"), False)],
+)
+def test_base_url_reaches_an_embedder_of_the_same_api(audit, model, monkeypatch, model_flags, reaches):
+    asked = []
+    monkeypatch.setenv("AZURE_OPENAI_API_KEY", "none")
+    monkeypatch.setattr("recap_audit.retrievers.source.load_embeddings", lambda *given: asked.append(given))
+    audit("--corpus", DEMO_CORPUS, "--embedder", "openai:tiny", "--base-url", model.url, "--dry-run", *model_flags)
+    assert asked == [("openai:tiny", model.url if reaches else None)]

@@ -43,7 +43,7 @@ class Identity(Record):
                 settings=components.settings,
                 chosen_settings=sorted(components.settings.model_fields_set),
                 fingerprints=fingerprints,
-                index=getattr(components.retriever, "index_settings", None),
+                index=components.retriever.index_settings,
             ),
             limits=components.limits,
             calls_model=components.calls_model,
@@ -79,10 +79,11 @@ class Executor(Protocol):
 
 def as_stored(components: AuditComponents, stored: Fingerprints | None) -> AuditComponents:
     """`components` with the chunking and the form of fingerprint that a stored run started with."""
-    if stored is None or not hasattr(components.retriever, "as_stored"):
+    if stored is None:
         return components
     components = copy.copy(components)
     components.retriever = components.retriever.as_stored(stored.retriever)
+    components.reader = components.reader and components.reader.as_stored(stored.reader)
     return components
 
 

@@ -44,7 +44,7 @@ class DaskExecutor:
             raise SetupError("Give a number of workers or a Dask cluster, not both.")
         if workers is not None and workers < 1:
             raise SetupError(f"--workers must be 1 or more, not {workers}.")
-        if recipe.base_url and any(sign in recipe.base_url for sign in "@?"):
+        if any(sign in (url or "") for url in (recipe.base_url, recipe.source.base_url) for sign in "@?"):
             raise SetupError(
                 "The base URL is sent to workers, so it can't hold credentials. Set the key there instead."
             )
@@ -59,7 +59,7 @@ class DaskExecutor:
 
     def identify(self, contexts: list[ContextCheck], stored: Fingerprints | None) -> Identity:
         self._spec = replace(self._spec, stored=stored.model_dump_json() if stored else None)
-        self._connect()
+        self._connect(stored)
         replies = self._client.run(dask_worker.identify, self._spec, contexts, on_error="return")
         self._cleanup.callback(self._tell_workers_to_forget)
         identities = {worker: _identity_from(worker, reply) for worker, reply in sorted(replies.items())}
@@ -118,13 +118,13 @@ class DaskExecutor:
     def _spent(self) -> float:
         return self._journal.spent() + self._journal.in_doubt()
 
-    def _connect(self) -> None:
+    def _connect(self, stored: Fingerprints | None) -> None:
         try:
             from distributed import Client
         except ImportError:
             raise SetupError('Workers need the cluster extra: pip install ".[cluster]" in the checkout.') from None
         if self._workers is not None:
-            self._client = self._cleanup.enter_context(Client(self._local_cluster(), set_as_default=False))
+            self._client = self._cleanup.enter_context(Client(self._local_cluster(stored), set_as_default=False))
             self._client.run(dask_worker.ignore_ctrl_c)
         elif isinstance(self._client, str):
             address = without_secrets(self._client)
@@ -138,12 +138,12 @@ class DaskExecutor:
         except TimeoutError:
             raise SetupError("The Dask cluster has no workers. Start one with: dask worker ADDRESS") from None
 
-    def _local_cluster(self) -> Any:
+    def _local_cluster(self, stored: Fingerprints | None) -> Any:
         from distributed import LocalCluster
 
         recipe, workers = self._recipe, self._workers or 1
-        if recipe.source.corpus:
-            recipe.build(self._progress)  # so that the index is built once, with its progress bar
+        if recipe.source.corpus:  # so that the index is built once, with its progress bar
+            recipe.build(self._progress, stored=stored.retriever if stored else None)
         at_once = queries_at_once(bool(recipe.model or recipe.step_models), recipe.source.corpus is None, recipe.limits)
         cluster = LocalCluster(
             n_workers=workers,

@@ -111,7 +111,8 @@ def check_same(wanted: Manifest, own: Manifest, worker: str) -> None:
 def _worker_state(spec: WorkerSpec) -> _WorkerState:
     if spec.token not in _worker_states:
         stored = Fingerprints.model_validate_json(spec.stored) if spec.stored else None
-        _worker_states[spec.token] = _WorkerState(as_stored(Recipe.model_validate_json(spec.recipe).build(), stored))
+        components = Recipe.model_validate_json(spec.recipe).build(stored=stored.retriever if stored else None)
+        _worker_states[spec.token] = _WorkerState(as_stored(components, stored))
     _worker_states[spec.token].used_at = now = time.monotonic()
     for token, state in list(_worker_states.items()):
         if now - state.used_at > _IDLE_SECONDS:

@@ -10,7 +10,7 @@ from pydantic_core import from_json
 
 from recap_audit.errors import SetupError
 from recap_audit.runs.run import DOCUMENTS, ERRORS, MANIFEST, REPORT, RESULTS, Run, line_offsets
-from recap_audit.runs.storage.jsonl import append_lines, read_lines, mend_last_line, replace_file
+from recap_audit.runs.storage.jsonl import append_lines, mend_last_line, read_lines, replace_file
 from recap_audit.runs.storage.manifest import Manifest
 from recap_audit.runs.worker import Finished
 

@@ -14,6 +14,10 @@ from recap_audit.state.settings import Settings
 
 # The parts of an engine's fingerprint that the user supplies. The rest (prompts, weights, rules) ships with us.
 _USERS_PARTS = ("kind", "models", "encoder")
+_NAME_A_VERSION = (
+    " To keep future runs resumable while you edit the retriever's code, start them with --retriever-version "
+    "(in Python, `declare(search, version=...)`)."
+)
 
 
 class Changes(NamedTuple):
@@ -41,7 +45,7 @@ def manifest_to_continue(saved: Manifest | None, wanted: Manifest, work: StoredW
     if changes.by_user and work.any_work:
         raise SetupError(
             f"{path} can't be resumed: it was started with different settings ({listed(changes.by_user)}). "
-            "Undo that change, or use a new --out."
+            "Undo that change, or use a new --out." + (_NAME_A_VERSION if _code_changed(saved, wanted) else "")
         )
     if work.any_work and not work.more_to_audit:
         return saved
@@ -94,6 +98,10 @@ def _is_used(key: tuple[str, ...], settings: Settings) -> bool:
         "ledger": settings.ledger,
     }
     return key[0] != "prompts" or sent.get(key[-1], True)
+
+
+def _code_changed(saved: Manifest, wanted: Manifest) -> bool:
+    return saved.fingerprints.retriever.get("code") not in (None, wanted.fingerprints.retriever.get("code"))
 
 
 def _chosen_settings(manifest: Manifest) -> set[str]:
