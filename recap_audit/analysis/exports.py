@@ -1,4 +1,4 @@
-"""A run's findings as files for other tools. Failed queries are in none of them."""
+"""A run's findings as files for other tools. Failed queries are only in the `queries` format."""
 
 import csv
 import io
@@ -10,16 +10,18 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from urllib.parse import quote
 
-from recap_audit.analysis.gaps import Gap, GapEvidence, QueryGaps
+from recap_audit.analysis.misses import MissedDocument, QueryMisses
 from recap_audit.errors import SetupError
 from recap_audit.runs.run import DOCUMENTS, MANIFEST, RESULTS, Run, as_run
 from recap_audit.runs.storage.jsonl import replace_file
+from recap_audit.state.display import QUERY_COLUMNS, query_row
 from recap_audit.state.result import AuditResult
 
 # The engine is first so that a reader which keeps the byte-order mark spoils no column that it needs.
 CSV_COLUMNS = (
     *("engine", "query_id", "query", "gap", "confidence", "doc_id", "title", "source", "page", "rank", "to_close"),
     *("verdict", "reason", "quote", "probe", "role", "round", "status", "unjudged"),
+    *("finding", "kind", "importance", "cause", "searched"),
 )
 NEGATIVES_EACH = 3
 _CELL_CHARS = 32_000  # a spreadsheet's cell holds 32,767
@@ -28,15 +30,21 @@ _FORMULA_AFTER_SEMICOLON = re.compile(';(?="*[-=+@])')  # where the decimal mark
 
 
 def export_lines(run: Run | str | Path, format: str) -> Iterator[str]:
-    """The lines of a `csv`, `qrels` or `triples` file, each with its line ending."""
-    writers = {"csv": _csv, "qrels": _qrels, "triples": _triples}
+    """The lines of an export, each with its line ending. The arguments are those of `export`."""
+    writers = {"csv": _csv, "queries": _queries, "qrels": _qrels, "triples": _triples}
     if format not in writers:
         raise SetupError(f"There is no export format {format!r}. Choose one of: {', '.join(writers)}.")
     return writers[format](as_run(run))
 
 
 def export(run: Run | str | Path, format: str, out: str | Path) -> Path:
-    """Write the file whole, or leave what was there."""
+    """Write a run's findings to a file, and return its path. If that fails, the file that was there stays.
+
+    Args:
+        run: A run, or the path of its folder.
+        format: `csv` (a row for each missed document), `queries` (a CSV row for each query), `qrels` or `triples`.
+        out: The file to write.
+    """
     run, out = as_run(run), Path(out)
     lines = (line.encode() for line in export_lines(run, format))
     if out.is_dir():
@@ -69,29 +77,41 @@ def _audited(run: Run) -> Iterator[AuditResult]:
 
 
 def _csv(run: Run) -> Iterator[str]:
-    yield "\ufeff" + ",".join(CSV_COLUMNS) + "\r\n"  # without the mark, Excel reads UTF-8 as a legacy code page
-    for result in _audited(run):
-        for gap in QueryGaps(result, run.documents(result, result.gap_evidence_ids)).gaps:
-            for evidence in gap.evidence:
-                line = io.StringIO()
-                cells = (run.manifest.engine, *_gap_row(result, gap, evidence))
-                csv.writer(line, quoting=csv.QUOTE_NONNUMERIC).writerow(map(spreadsheet_safe, cells))
-                yield line.getvalue()
+    rows = ((run.manifest.engine, *row) for result in _audited(run) for row in _miss_rows(QueryMisses(run, result)))
+    return _spreadsheet(CSV_COLUMNS, rows)
 
 
-def _gap_row(result: AuditResult, gap: Gap, evidence: GapEvidence) -> tuple[object, ...]:
-    document, verdict, reach = evidence.document, evidence.verdict, evidence.reach
-    probe = (evidence.probes[0].question, evidence.probes[0].role) if evidence.probes else (None, None)
-    return (
-        *(result.query_id, result.query, gap.topic.label, gap.topic.confidence),
-        *(verdict.doc_id, document.title, document.source, document.page, reach.rank, reach.advice),
-        *(verdict.verdict, verdict.reason, verdict.quote, *probe, verdict.iteration),
-        *(result.status, len(result.unjudged)),
-    )
+def _queries(run: Run) -> Iterator[str]:
+    rows = ((run.manifest.engine, *query_row(result), result.error) for result in run)
+    return _spreadsheet(("engine", *QUERY_COLUMNS, "error"), rows)
+
+
+def _spreadsheet(columns: Iterable[str], rows: Iterable[Iterable[object]]) -> Iterator[str]:
+    yield "\ufeff" + ",".join(columns) + "\r\n"  # without the mark, Excel reads UTF-8 as a legacy code page
+    for row in rows:
+        line = io.StringIO()
+        csv.writer(line, quoting=csv.QUOTE_NONNUMERIC).writerow(map(spreadsheet_safe, row))
+        yield line.getvalue()
+
+
+def _miss_rows(misses: QueryMisses) -> Iterator[tuple[object, ...]]:
+    result = misses.result
+    for explained in (*misses.headline, *misses.others):
+        miss, why = explained.miss, explained.diagnosis
+        for entry in explained.evidence:
+            document, verdict = entry.document, entry.verdict
+            probe = (entry.probes[0].question, entry.probes[0].role) if entry.probes else (None, None)
+            yield (
+                *(result.query_id, result.query, miss.label, miss.confidence, verdict.doc_id),
+                *(document.title, document.source, document.page, entry.rank, f"{why.title}: {why.detail}. {why.fix}"),
+                *(verdict.verdict, verdict.reason, verdict.quote, *probe, verdict.iteration),
+                *(result.status, len(result.unjudged)),
+                *(result.finding, miss.kind, miss.importance, why.cause, result.searched),
+            )
 
 
 def spreadsheet_safe(value: object) -> object:
-    """Text that a spreadsheet shows and never runs."""
+    """`value` as a cell that a spreadsheet shows and never runs."""
     if not isinstance(value, str):
         return value
     text = _FORMULA_AFTER_SEMICOLON.sub("; ", _CONTROLS.sub(" ", value))[:_CELL_CHARS]
@@ -126,23 +146,34 @@ def _tokenizer(ids: Iterable[str]) -> Callable[[str], str]:
     return token
 
 
+def label_id(name: str) -> str:
+    """An id for a tab-separated labels file: as it is, or percent-encoded if a reader would trim, skip or split it."""
+    return name if name.isprintable() and name == name.strip() and not name.startswith("#") else quote(name, safe="")
+
+
 def _triples(run: Run) -> Iterator[str]:
     for result in _audited(run):
         if not result.gap_count:
             continue
         off_topic = _off_topic_ranks(result)
-        documents = run.documents(result, [*result.gap_evidence_ids, *off_topic])
+        documents = run.documents(result, off_topic)
         negatives = [doc_id for doc_id in off_topic if doc_id in documents and documents[doc_id].full_text.strip()]
-        missed = {entry.verdict.doc_id: entry for gap in QueryGaps(result, documents).gaps for entry in gap.evidence}
-        for positive_id, evidence in missed.items():
-            above = [doc_id for doc_id in negatives if off_topic[doc_id] < (evidence.reach.rank or math.inf)]
+        misses = QueryMisses(run, result)
+        gaps = (gap for gap in (*misses.headline, *misses.others) if gap.miss.kind != "contradiction")
+        missed: dict[str, tuple[MissedDocument, str]] = {}
+        for gap in gaps:
+            for entry in gap.evidence:
+                missed.setdefault(entry.verdict.doc_id, (entry, gap.miss.kind))
+        for positive_id, (evidence, kind) in missed.items():
+            above = [doc_id for doc_id in negatives if off_topic[doc_id] < (evidence.rank or math.inf)]
             if evidence.verdict.partial:  # one of D0 is a part of it
                 above = [doc_id for doc_id in above if doc_id not in result.initial_ids]
             for negative_id in above[:NEGATIVES_EACH]:
                 texts = {"positive": evidence.document.full_text, "negative": documents[negative_id].full_text}
                 ids = {"query_id": result.query_id, "positive_id": positive_id, "negative_id": negative_id}
-                ranks = {"positive_rank": evidence.reach.rank, "negative_rank": off_topic[negative_id]}
-                yield json.dumps({"query": result.query, **texts, **ids, **ranks, "engine": run.manifest.engine}) + "\n"
+                ranks = {"positive_rank": evidence.rank, "negative_rank": off_topic[negative_id]}
+                labels = {"engine": run.manifest.engine, "finding": result.finding, "kind": kind}
+                yield json.dumps({"query": result.searched, **texts, **ids, **ranks, **labels}) + "\n"
 
 
 def _off_topic_ranks(result: AuditResult) -> dict[str, int]:

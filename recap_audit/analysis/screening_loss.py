@@ -12,12 +12,15 @@ _UNSURE_ABOVE = 0.25
 
 @dataclass
 class ScreeningLoss:
+    """Document counts over a run."""
+
     screened: int = 0  # never judged
     sampled: int = 0
     sampled_evidence: int = 0  # of the sample, those that turned out to be evidence of a gap
     evidence: int = 0  # all evidence of gaps that the audit found
 
     def add(self, result: AuditResult) -> None:
+        """Count one result."""
         past_the_cap = {doc_id for topic in result.overflow if topic.iteration for doc_id in topic.evidence}
         evidence = result.gap_evidence_ids | past_the_cap
         sample = {verdict.doc_id for verdict in result.verdicts if verdict.sampled}
@@ -43,6 +46,7 @@ class ScreeningLoss:
 
     @property
     def level(self) -> Literal["off", "unsure", "high", "low"]:
+        """Whether the loss deserves a warning."""
         if not self.screened:
             return "off"
         share = self.share

@@ -15,13 +15,15 @@ _DRAWS_AT_ONCE = 100_000  # bounds memory, however many values and samples there
 
 
 class Interval(Record):
+    """An estimate, and the ends of its 95% interval."""
+
     mean: float
     low: float
     high: float
 
 
 def bootstrap_mean(values: Values, samples: int = 1000, seed: int = 0) -> Interval | None:
-    """None if there are no values."""
+    """The mean of `values`, from `samples` resamples drawn with `seed`. None if there are no values."""
     return bootstrap_ratio(values, np.ones(len(values)), samples, seed)
 
 

@@ -10,17 +10,18 @@ from recap_audit.cli.output import say
 from recap_audit.cli.report import RunFolder
 
 _FORMATS = (
-    "csv: a row for each gap's evidence. qrels: model-labelled TREC judgements. "
+    "csv: a row for each missed document. queries: a CSV row for each query, with its finding. "
+    "qrels: model-labelled TREC judgements. "
     "triples: query, missed evidence and an off-topic document that outranked it, as JSON lines."
 )
 
 
 def export(
     folder: RunFolder,
-    format: Annotated[Literal["csv", "qrels", "triples"], typer.Option(help=_FORMATS)] = "csv",
+    format: Annotated[Literal["csv", "queries", "qrels", "triples"], typer.Option(help=_FORMATS)] = "csv",
     out: Annotated[Path | None, typer.Option(help="Default: standard output.", metavar="FILE")] = None,
 ) -> None:
-    """Write a run's gaps for a spreadsheet, an evaluation tool or training."""
+    """Write a run's findings for a spreadsheet, an evaluation tool or training."""
     from recap_audit.analysis import exports
     from recap_audit.analysis.overview import Overview
     from recap_audit.report.wording import export_note

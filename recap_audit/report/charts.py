@@ -6,17 +6,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, get_args
 
-from recap_audit.analysis.overview import Overview
-from recap_audit.analysis.remedies import KS
-from recap_audit.report import wording
-from recap_audit.report.formats import counted, dollars, percent
+from recap_audit.analysis.overview import OWN_RANKING, Overview
+from recap_audit.report.formats import dollars, percent
 from recap_audit.state.records import Role
 from recap_audit.state.usage import Usage
 
 _BIN_TOPS = (0, 1, 2, 5, 10, 20)
-TOPIC_SOURCES = {"answer": "in the answer", "reconcile": "served, not used", "probe": "missed (gaps)"}
+TOPIC_SOURCES = {"answer": "in the answer", "reconcile": "served, not used", "probe": "not served (gaps)"}
 STOP_REASONS = {
-    "converged": "converged",
+    "converged": "nothing more to find",
     "max_iter": "round or size limit",
     "topic_cap": "topic cap",
     "no_probes": "no valid probe",
@@ -35,52 +33,53 @@ _TROUBLE = {"topic cap", "no valid probe", "judge failed", "query failed", "unju
 
 
 class Bar(NamedTuple):
+    """One bar: its name, its size, and that size as it is written."""
+
     label: str
     value: float
     text: str
 
     @property
     def trouble(self) -> bool:
+        """Whether it counts work that was not done."""
         return self.label in _TROUBLE
 
 
 @dataclass(frozen=True)
 class Chart:
+    """Bars that lie, or stand if `upright`."""
+
     title: str
     caption: str
     bars: list[Bar]
-    full: float | None = None  # the value of a bar at full length; by default the largest
     upright: bool = False
 
     def length(self, bar: Bar) -> float:
-        return bar.value and bar.value / (self.full or max(other.value for other in self.bars))
+        """The size of `bar` as a share of the largest."""
+        return bar.value and bar.value / max(other.value for other in self.bars)
 
 
 def charts(overview: Overview) -> list[Chart]:
+    """The charts of how the audit ran. One with a single bar or none says nothing, and is left out."""
     summary = overview.summary
     candidates = _named(overview.verdicts, VERDICTS) | {"screened": summary.screened, "unjudged": summary.unjudged}
     stops = _named(overview.stop_reasons, STOP_REASONS)
     topics = _named(overview.topic_sources, TOPIC_SOURCES)
     by_role, by_round = _yields(overview)
-    fruitful = "The share of probes that found a gap."
-    return [
-        Chart("Gaps per query", "Queries, by their number of gaps.", _histogram(overview), upright=True),
-        Chart("Where topics came from", "Topics, over all queries.", _bars(topics)),
-        Chart("What became of the documents", "Counted once for each query that met them.", _bars(candidates)),
-        Chart("Yield by probe role", fruitful, by_role),
-        Chart("Yield by round", fruitful, by_round),
-        Chart("Stop reasons", "Queries, by why the loop ended.", _bars({name: n for name, n in stops.items() if n})),
+    fruitful = "A probe is a search that the audit made."
+    every = [
+        Chart("Gaps per query", "Queries, by their number of gaps of any kind.", _histogram(overview), upright=True),
+        Chart("Where topics came from", "Topics, over all queries.", _bars(_some(topics))),
+        Chart("What became of the documents", "Counted once for each query that met them.", _bars(_some(candidates))),
+        Chart("Probes that found a gap, by kind", fruitful, by_role),
+        Chart("Probes that found a gap, by round", fruitful, by_round),
+        Chart("Why the audit stopped", "Queries.", _bars(_some(stops))),
     ]
-
-
-def closing_chart(overview: Overview) -> Chart:
-    closing = overview.closing
-    bars = [Bar(f"k = {k}", closing.share(k) or 0, wording.closed_share(closing, k)) for k in KS]
-    caption = f"The share of {counted(closing.gaps, 'gap')} with evidence in the top k. {wording.within_k(closing)}"
-    return Chart("What would close them", caption, bars, full=1)
+    return [chart for chart in every if len(chart.bars) > 1 and any(bar.value for bar in chart.bars)]
 
 
 def cost_chart(usage: Usage) -> Chart:
+    """Each step's share of `usage`: in dollars, or in tokens if a price is unknown."""
     if usage.cost_usd is None:
         tokens = {step: spend.input_tokens + spend.output_tokens for step, spend in usage.steps.items()}
         chart = Chart("Tokens by step", "The price is unknown. Give it with --price INPUT,OUTPUT.", _bars(tokens))
@@ -94,6 +93,10 @@ def cost_chart(usage: Usage) -> Chart:
 
 def _named(counts: Mapping[str, int], names: Mapping[str, str]) -> dict[str, int]:
     return {name: counts.get(key, 0) for key, name in names.items()}
+
+
+def _some(counts: Mapping[str, int]) -> dict[str, int]:
+    return {name: count for name, count in counts.items() if count}
 
 
 def _bars(counts: Mapping[str, int]) -> list[Bar]:
@@ -119,6 +122,8 @@ def _yields(overview: Overview) -> tuple[list[Bar], list[Bar]]:
         return Bar(label, share, f"{percent(share)} of {asked:,}")
 
     keys = sorted(overview.probes, key=lambda key: key[1])
-    roles = {role or "no role": [key for key in keys if key[0] == role] for role in (*get_args(Role), None)}
+    roles = {
+        role or "no role": [key for key in keys if key[0] == role] for role in (OWN_RANKING, *get_args(Role), None)
+    }
     rounds = {f"round {number}": [key for key in keys if key[1] == number] for _, number in keys}
     return [bar(*item) for item in roles.items() if item[1]], [bar(*item) for item in rounds.items()]

@@ -8,6 +8,7 @@ UNKNOWN = "unknown"
 
 
 def number(value: float | None) -> str:
+    """An integer with thousands separators, or a float with two decimals."""
     return UNKNOWN if value is None else f"{value:,}" if isinstance(value, int) else f"{value:,.2f}"
 
 
@@ -19,6 +20,7 @@ def percent(share: float | None) -> str:
 
 
 def dollars(cost: float | None) -> str:
+    """A cost, with four decimals if it is under ten cents."""
     if cost is None:
         return UNKNOWN
     if 0 < cost < 0.0001:
@@ -27,10 +29,11 @@ def dollars(cost: float | None) -> str:
 
 
 def span(interval: Interval, style: Callable[[float], str] = number) -> str:
+    """The two ends of `interval`, each written by `style`."""
     return f"{style(interval.low)} to {style(interval.high)}"
 
 
 def counted(count: int, noun: str) -> str:
     """`counted(3, "query")` is "3 queries"."""
-    plural = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
+    plural = noun[:-1] + "ies" if noun.endswith("y") else noun + ("es" if noun.endswith("s") else "s")
     return f"{count:,} {noun if count == 1 else plural}"

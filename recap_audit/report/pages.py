@@ -26,20 +26,21 @@ _INVISIBLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066
 
 
 def render_page(template: str, **values: Any) -> Iterator[str]:
-    """In pieces, so that a value may be a generator and the page need never be whole in memory."""
+    """`template` filled with `values`, in pieces, so that the page need never be whole in memory."""
     stream = environment().get_template(template).stream(values)
     stream.enable_buffering(10)
     return (_INVISIBLE.sub("", piece) for piece in stream)
 
 
 def write_page(path: Path, template: str, **values: Any) -> Path:
-    """Atomically: if it fails, the page that was there stays."""
+    """Write `template`, filled with `values`, to `path`. If that fails, the page that was there stays."""
     replace_file(path, (piece.encode(errors="replace") for piece in render_page(template, **values)))
     return path
 
 
 @cache
 def environment() -> "Environment":
+    """The Jinja environment of all pages."""
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     shared = Environment(
@@ -56,6 +57,7 @@ def environment() -> "Environment":
 
 
 def asset(name: str) -> str:
+    """The text of the file `name` in templates/."""
     return (_TEMPLATES / name).read_text(encoding="utf-8")
 
 

@@ -12,6 +12,7 @@ _SECONDS_BETWEEN_LINES = 15
 
 @contextmanager
 def progress_display() -> Iterator[Callable[[Progress], None]]:
+    """Yields the function to call with each Progress."""
     meter = _Meter()
     if not sys.stderr.isatty():
         yield meter.log

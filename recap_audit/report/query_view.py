@@ -2,29 +2,51 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 
-from recap_audit.analysis.gaps import QueryGaps
-from recap_audit.analysis.overview import fruitful_probes, is_blind
-from recap_audit.runs.run import Run
-from recap_audit.state.records import Topic
-from recap_audit.state.result import AuditResult
+from recap_audit.analysis.exports import grades
+from recap_audit.analysis.misses import QueryMisses
+from recap_audit.analysis.overview import falls_short, fruitful_probes
+from recap_audit.state.records import Passage, Topic
 
 _DEEPEST_INDENT = 4
 _SERVED_WITH_TEXT = 20
 
 
-class QueryView(QueryGaps):
-    def __init__(self, run: Run, result: AuditResult) -> None:
-        past_the_cap = (doc_id for topic in result.overflow for doc_id in topic.evidence)
-        served = result.initial_ids[:_SERVED_WITH_TEXT]
-        shown = [*served, *sorted(result.gap_evidence_ids), *result.contradictions, *past_the_cap]
-        super().__init__(result, run.documents(result, shown))
-        self.fruitful = fruitful_probes(result)
-        self.blind = is_blind(result)
+class QueryView(QueryMisses):
+    """A query's misses, and what else the template shows of it."""
+
+    @cached_property
+    def readable(self) -> dict[str, Passage]:
+        """The documents whose text the page holds, by id."""
+        result = self.result
+        shown = [*result.initial_ids[:_SERVED_WITH_TEXT], *sorted(result.missed_ids)]
+        past_the_cap = self.run.documents(result, [doc_id for topic in result.overflow for doc_id in topic.evidence])
+        return {doc_id: self.documents[doc_id] for doc_id in shown if doc_id in self.documents} | past_the_cap
 
     @property
-    def confidence(self) -> float | None:
-        return next((gap.confidence for gap in self.result.gaps), None)
+    def group(self) -> str:
+        """Its key in `wording.query_counts`."""
+        finding = self.result.finding
+        return "in_part" if finding == "covered" and falls_short(self.result) else finding or "failed"
+
+    @property
+    def kinds(self) -> list[str]:
+        """The filters that show it."""
+        result = self.result
+        kinds = ["all", self.group, *dict.fromkeys(f"cause:{explained.diagnosis.cause}" for explained in self.headline)]
+        kinds += ["contradicted"] if result.grouped_contradictions else []
+        return kinds + (["trouble"] if result.status == "failed" or falls_short(result) else [])
+
+    @cached_property
+    def fruitful(self) -> set[int]:
+        """The positions of the probes that found a gap."""
+        return fruitful_probes(self.result)
+
+    @cached_property
+    def off_topic(self) -> set[str]:
+        """Documents that the engine read and found no use for."""
+        return {doc_id for doc_id, grade in grades(self.result).items() if not grade and self.result.finding}
 
     @property
     def topic_tree(self) -> Iterator[tuple[int, Topic]]:

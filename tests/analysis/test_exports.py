@@ -11,12 +11,12 @@ from typer.testing import CliRunner
 from recap_audit.analysis.exports import export, export_lines
 from recap_audit.cli.main import app
 from recap_audit.errors import SetupError
-from recap_audit.state.records import Passage, Screened, Unjudged, Verdict
-from tests.support.made_up_runs import audited, failed, off_topic, write_run
+from recap_audit.state.records import Passage, Screened, Topic, Unjudged, Verdict
+from tests.support.made_up_runs import DENIALS, DISPUTED, audited, failed, off_topic, write_run
 
 
-def csv_rows(run):
-    return list(csv.DictReader(io.StringIO("".join(export_lines(run, "csv")).removeprefix("\ufeff"), newline="")))
+def csv_rows(run, format="csv"):
+    return list(csv.DictReader(io.StringIO("".join(export_lines(run, format)).removeprefix("\ufeff"), newline="")))
 
 
 def qrels_of(run):
@@ -28,12 +28,33 @@ def negatives(tmp_path, result):
     return [json.loads(line)["negative_id"] for line in export_lines(write_run(tmp_path, [result]), "triples")]
 
 
-def test_csv_has_a_row_for_each_evidence_the_surest_first(tmp_path):
+def test_csv_has_a_row_for_each_evidence_by_confidence(tmp_path):
     run = write_run(tmp_path, [audited("a", {"x": 0.4, "y": 0.9}, ranks={"y": 14}), audited("b"), failed("c")])
     first, second = csv_rows(run)
     expected = {"engine": "local", "query_id": "a", "gap": "topic of y", "doc_id": "y", "source": "y.md", "rank": "14"}
     assert first.items() >= (expected | {"probe": "Who owns the mill?", "reason": "reason for y"}).items()
-    assert (second["rank"], second["to_close"]) == ("", "not in the top 500, so the query needs rewriting")
+    assert (first["finding"], first["kind"], second["kind"], second["rank"]) == ("missed", "gap", "lead", "")
+    assert "not in the top 500" in second["to_close"]
+
+
+def test_csv_has_contradictions_first_and_each_gaps_importance(tmp_path):
+    minor = Topic(id=1, label="detail", source="probe", is_gap=True, evidence=["x"], importance="minor")
+    result = audited("a", {"x": 0.9}, DENIALS, topics=[minor], engine="llm: m", **DISPUTED)
+    rows = [
+        (row["gap"], row["kind"], row["importance"], row["doc_id"]) for row in csv_rows(write_run(tmp_path, [result]))
+    ]
+    assert rows == [
+        *(("the year", "contradiction", "", name) for name in ("d1", "d2")),
+        ("detail", "minor", "minor", "x"),
+    ]
+
+
+def test_the_queries_format_has_every_query_with_its_finding(tmp_path):
+    results = [audited("a", {"x": 0.5}), audited("b", {"x": 0.1}), audited("=c", no_evidence=True), audited("d")]
+    rows = csv_rows(write_run(tmp_path, [*results, failed("e")]), "queries")
+    found = {row["query_id"]: row["finding"] for row in rows}
+    assert found == {"a": "missed", "b": "possible", "'=c": "no_evidence", "d": "covered", "e": ""}
+    assert "No evidence for: =c." in CliRunner().invoke(app, ["export", str(tmp_path), "--format", "qrels"]).stderr
 
 
 @pytest.mark.parametrize("text", ["=1+1", "+1", "-1", "@SUM(A1)", "\t=1", "\r=1", " =1", "\u200b=1", "＝1", "\0=1"])
@@ -94,6 +115,7 @@ def test_a_triple_holds_the_texts(tmp_path):
     run = write_run(tmp_path, [audited("a", {"x": 0.5}, [], ranks={"s1": 1, "s2": 2, "x": 14})])
     (triple,) = map(json.loads, export_lines(run, "triples"))
     assert (triple["query"], triple["positive_rank"], triple["negative_rank"]) == ("Question a?", 14, 2)
+    assert (triple["finding"], triple["kind"]) == ("missed", "gap")
     assert triple["positive"].endswith("text of x.")
     assert triple["negative"].endswith("text of s2.")
 

@@ -5,7 +5,6 @@ import pytest
 from recap_audit.analysis import overview as overview_module
 from recap_audit.analysis.blind_spots import Recurring
 from recap_audit.analysis.overview import Overview
-from recap_audit.analysis.remedies import EvidenceRank
 from recap_audit.analysis.screening_loss import ScreeningLoss
 from recap_audit.state.records import Passage, Screened, Topic, Verdict
 from tests.support.made_up_runs import audited, failed, off_topic, write_run
@@ -14,7 +13,7 @@ from tests.support.made_up_runs import audited, failed, off_topic, write_run
 def test_figures_leave_failed_queries_out_and_agree_with_the_manifest(tmp_path):
     run = write_run(tmp_path, [audited("a", {"x": 0.9, "y": 0.5, "z": 0.1}), audited("b"), failed("c")])
     overview = Overview(run)
-    assert (overview.audited, overview.with_gaps, overview.share_with_gaps.mean) == (2, 1, 0.5)
+    assert (overview.audited, overview.with_gaps, overview.share_missed.mean) == (2, 1, 0.5)
     assert overview.gap_count.mean == run.summary.gap_count == 1.5
     assert overview.gap_rate.mean == run.summary.gap_rate == 0.375
     assert overview.stop_reasons == {"converged": 2, "failed": 1}
@@ -24,48 +23,21 @@ def test_figures_leave_failed_queries_out_and_agree_with_the_manifest(tmp_path):
 
 
 def test_no_gap_in_a_few_queries_is_not_certainty(tmp_path):
-    share = Overview(write_run(tmp_path, [audited(str(number)) for number in range(10)])).share_with_gaps
+    share = Overview(write_run(tmp_path, [audited(str(number)) for number in range(10)])).share_missed
     assert share.mean == 0
     assert share.high > 0.25
 
 
-@pytest.mark.parametrize(
-    ("reach", "remedy", "within"),
-    [
-        (EvidenceRank(14, 500, 10, False), "raise_k", [True, True, True]),
-        (EvidenceRank(50, 500, 10, False), "raise_k", [False, True, True]),
-        (EvidenceRank(320, 500, 10, False), "far", [False, False, False]),
-        (EvidenceRank(120, 500, 110, True), "raise_k", [False, False, False]),
-        (EvidenceRank(None, 500, 10, False), "rewrite", [False, False, False]),
-        (EvidenceRank(None, 20, 10, False), "unknown", [False, None, None]),
-        (EvidenceRank(None, 0, 10, False), "unknown", [None, None, None]),
-        (EvidenceRank(None, 100, 110, True), "unknown", [False, False, False]),
-        (EvidenceRank(3, 500, 10, True), "within_k", [True, True, True]),
-    ],
-)
-def test_what_would_close_a_gap(reach, remedy, within):
-    assert reach.remedy == remedy
-    assert [reach.within(k) for k in (20, 50, 100)] == within
-    assert ("raise k" in reach.advice) == (remedy == "raise_k")
-    assert ("needs rewriting" in reach.advice) == (remedy == "rewrite")
-
-
-def test_closing_shares_count_gaps_and_keep_unknown_ranks_apart(tmp_path):
-    deep = audited("a", dict.fromkeys("wxy", 0.5), ranks={"w": 14, "x": 70})
-    shallow = audited("b", {"z": 0.5}, rank_depth=20)
-    closing = Overview(write_run(tmp_path, [deep, shallow])).closing
-    assert [closing.share(k) for k in (20, 50, 100)] == [0.25, 0.25, 0.5]
-    assert closing.unknown == {50: 1, 100: 1}
-    assert Overview(write_run(tmp_path, [shallow])).closing.share(50) is None
-
-
-def test_a_gap_is_closed_by_its_best_ranked_document():
-    assert EvidenceRank.of(audited("a", ranks={"x": 90, "y": 12}), ["x", "y", "z"]).rank == 12
+def test_causes_count_headline_misses_and_keep_unknown_ranks_apart(tmp_path):
+    deep = audited("a", {"w": 0.5, "x": 0.5, "y": 0.5, "lead": 0.2}, ranks={"w": 4, "x": 70, "lead": 3})
+    causes = Overview(write_run(tmp_path, [deep, audited("b", {"z": 0.5}, rank_depth=20)])).causes
+    assert (causes.total, causes.served_at, causes.unknown_at) == (4, {20: 1, 50: 1, 100: 2}, {50: 1, 100: 1})
+    assert causes.ranked()[-1][1:] == (("Just below the cut", "Raise k to 4, or rerank."), 1)
 
 
 def test_blind_spots_count_queries_and_tell_tenants_apart(tmp_path):
     def about(label):
-        return [Topic(id=1, label=label, source="probe", is_gap=True, evidence=["m1"])]
+        return [Topic(id=1, label=label, source="probe", is_gap=True, evidence=["m1"], confidence=0.5)]
 
     results = [
         audited("a", {"m1": 0.5, "m2": 0.5}),
@@ -94,14 +66,15 @@ def test_warnings_that_differ_in_numbers_are_one(tmp_path):
     assert warnings.top(5) == [("0 of 12 are lost (req_a0b)", 5), ("Other.", 1)]
 
 
-def test_the_surest_queries_are_listed_first_and_kept_when_there_are_too_many(tmp_path, monkeypatch):
+def test_the_most_urgent_queries_are_listed_first_and_kept_when_there_are_too_many(tmp_path, monkeypatch):
     results = [audited("clean"), failed("bad"), audited("many", {"x": 0.5, "y": 0.6}), audited("sure", {"x": 0.9})]
+    results += [audited("lead", {"x": 0.4}), audited("none", no_evidence=True)]
     run = write_run(tmp_path, results)
-    assert Overview(run).listed == ["sure", "many", "bad", "clean"]
+    assert Overview(run).listed == ["sure", "many", "bad", "none", "lead", "clean"]
     monkeypatch.setattr(overview_module, "MOST_QUERIES_LISTED", 2)
     assert Overview(run).listed == ["sure", "many"]
     monkeypatch.setattr(overview_module, "MOST_EVIDENCE_LISTED", 2)
-    assert (Overview(run).listed, Overview(run).audited) == (["sure"], 3)
+    assert (Overview(run).listed, Overview(run).audited) == (["sure"], 5)
 
 
 def test_screening_loss_scales_the_sample_to_what_was_screened():

@@ -1,11 +1,14 @@
+import csv
 import shutil
 from contextlib import contextmanager
+from urllib.parse import unquote
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from recap_audit.inputs.qrels import read_qrels
 from recap_audit.report.html import write_report
-from recap_audit.state.records import Overflow, Passage, Probe, Screened, Topic, Unjudged, Verdict
+from recap_audit.state.records import Overflow, Passage, Probe, Screened, Topic, Turn, Unjudged, Verdict
 from recap_audit.state.usage import Spend, Usage
 from tests.support.made_up_runs import audited, failed, write_run
 
@@ -44,30 +47,35 @@ def report(tmp_path_factory):
         topics=[Topic(id=1, label="the owner", source="answer"), sub_topic],
         contradictions=["denial"],
         ranks={"y": 14},
+        history=[Turn(role="user", text="Tell me of the mill.")],
+        search_query="Who inherited the mill?",
+        lacking=["the date of the will"],
         usage=Usage.of([("judge", Spend(calls=2, input_tokens=9000, output_tokens=90, cost_usd=0.02))]),
     )
-    many = audited("many", {"x": 0.5, "w": 0.4}, answer="Müller & Sons", query="A" + "a" * 200)
+    many = audited("many", {"x": 0.5, "w": 0.6}, answer="Müller & Sons", query="A" + "a" * 200)
     return write_report(write_run(tmp_path_factory.mktemp("run"), [audited("clean"), failed("bad"), many, sure]))
 
 
 def shown(page):
-    return page.locator(".query:visible > summary .muted").all_inner_texts()
+    return page.locator(".query:visible > summary .id").all_inner_texts()
 
 
 def test_a_query_opens_by_keyboard_to_all_that_was_found(browser, report):
     with opened(browser, report) as page:
-        page.focus("[data-sort=confidence]")
+        page.focus("#order")
         for key in ("Tab", "Enter"):
             page.keyboard.press(key)
         for words in ("Answer sure.", "y.md", "Who owns the mill?", "reason for y", "rank 14", "Another year."):
             assert words in page.inner_text("#q-1")
-        assert "The whole text of denial." in page.inner_text("#q-1 .gap.bad")
-        assert "the heir" in page.inner_text("#q-1 .tree .depth-1")
+        for words in ("Tell me of the mill.", "Who inherited the mill?", "the date of the will"):
+            assert words in page.inner_text("#q-1")
+        assert "The whole text of denial." in page.locator("#q-1 .miss").first.inner_text()
+        assert "the heir" in page.text_content("#q-1 .tree .depth-1")
         for key in ("Tab", "Enter"):
             page.keyboard.press(key)
-        expect(page.locator("[popover] .prose", has_text="text of y.")).to_be_visible()
+        expect(page.locator("[popover] .prose", has_text="text of denial.")).to_be_visible()
         page.keyboard.press("Escape")
-        expect(page.locator("[popover] .prose", has_text="text of y.")).to_be_hidden()
+        expect(page.locator("[popover] .prose", has_text="text of denial.")).to_be_hidden()
 
 
 def test_search_filter_and_sort(browser, report):
@@ -80,17 +88,19 @@ def test_search_filter_and_sort(browser, report):
         page.select_option("#kind", "trouble")
         assert shown(page) == ["bad"]
         page.select_option("#kind", "all")
-        page.press("[data-sort=gaps]", "Enter")
-        assert shown(page) == ["many", "sure", "clean", "bad"]
-        page.press("[data-sort=gaps]", "Space")
-        assert shown(page) == ["bad", "clean", "sure", "many"]
+        page.select_option("#order", "question")
+        assert shown(page) == ["many", "bad", "clean", "sure"]
+        page.select_option("#order", "urgency")
+        assert shown(page) == ["sure", "many", "bad", "clean"]
 
 
 def test_links_lead_to_the_queries_even_past_a_filter(browser, report):
     with opened(browser, report) as page:
-        page.locator("tr", has_text="Title of x").get_by_role("link").click()
-        assert shown(page) == ["many"]
-        page.locator(".surest a").first.click()
+        page.locator("#causes a").first.click()
+        assert shown(page) == ["sure", "many"]
+        page.get_by_role("link", name="1 covered").click()
+        assert shown(page) == ["clean"]
+        page.locator("#missed a").first.click()
         expect(page.locator("#q-1 .opened")).to_be_in_viewport()
 
 
@@ -105,10 +115,10 @@ def test_nothing_overflows_and_the_theme_follows_the_system(browser, report, wid
     with opened(browser, report, viewport={"width": width, "height": 720}, color_scheme=scheme) as page:
         for row in page.locator(".query > summary").all():
             row.click()
+        page.click("#run > summary")
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         red = page.evaluate("parseInt(getComputedStyle(document.body).backgroundColor.slice(4))")
         assert (red < 128) == (scheme == "dark")
-        assert page.get_by_role("img").count() == 8
 
 
 def test_markup_in_users_text_is_text(browser, tmp_path):
@@ -118,6 +128,7 @@ def test_markup_in_users_text_is_text(browser, tmp_path):
         {MARKUP: 0.5},
         [verdict],
         **{"query": MARKUP, "answer": MARKUP, "warnings": [MARKUP], "contradictions": [MARKUP]},
+        **{"history": [Turn(role="user", text=MARKUP)], "search_query": MARKUP + "?", "lacking": [MARKUP]},
         documents={MARKUP: Passage(id=MARKUP, title=MARKUP, text=MARKUP, source=MARKUP)},
         probes=[Probe(question=MARKUP, error=MARKUP)],
         overflow=[Overflow(label=MARKUP, iteration=1, evidence=[MARKUP])],
@@ -141,4 +152,39 @@ def test_a_thousand_queries_build_only_what_is_opened(browser, tmp_path):
         page.fill("#search", "q999x")
         page.click("#q-1000 > summary")
         assert page.inner_text("#shown") == "1 of 1000 shown"
-        assert page.locator(".gap").count() == 5
+        assert page.locator(".miss").count() == 5
+
+
+def saved_labels(page, folder):
+    with page.expect_download() as download:
+        page.click("#save")
+    download.value.save_as(folder / "labels.tsv")
+    with (folder / "labels.tsv").open(encoding="utf-8", newline="") as file:
+        return [tuple(row) for row in csv.reader(file, delimiter="\t")][1:]
+
+
+def test_marks_are_shared_across_the_page_outlast_a_reload_and_save_as_qrels(browser, tmp_path):
+    with opened(browser, write_report(write_run(tmp_path, [audited("a", {"x": 0.9})]))) as page:
+        expect(page.locator("#marks")).to_be_hidden()
+        page.locator("#missed").get_by_role("button", name="Needed", exact=True).click()
+        page.click("#q-1 > summary")
+        expect(page.locator("#q-1 .miss [aria-pressed=true]")).to_have_text("Needed")
+        first, second = page.locator("#q-1 .served").get_by_role("button", name="Not needed").all()
+        for button in (first, second, first):  # a second click takes the mark back
+            button.click()
+        page.reload()
+        assert saved_labels(page, tmp_path) == [("a", "x", "1"), ("a", "s2", "0")]
+    assert read_qrels(tmp_path / "labels.tsv") == {"a": {"x"}}
+
+
+def test_marks_survive_odd_ids(browser, tmp_path):
+    plain = ["annual report.pdf", 'say "hi"', "a,b;c", "50%20", "磨坊", "__proto__", MARKUP]
+    odd = ["tab\there", "two\r\nlines", " padded ", "#1", "\u202eflipped", "nul\0"]
+    result = audited("# q\n1", initial_ids=["s1", *plain, *odd])
+    with opened(browser, write_report(write_run(tmp_path, [result]))) as page:
+        page.click("#q-1 > summary")
+        page.evaluate("document.querySelectorAll('.served .good').forEach((button) => button.click())")
+        rows = saved_labels(page, tmp_path)
+    ((query_id, read),) = read_qrels(tmp_path / "labels.tsv").items()
+    assert read == {doc_id for _, doc_id, _ in rows} >= set(plain)
+    assert (unquote(query_id), {unquote(doc_id) for doc_id in read - {"s1", *plain}}) == (result.query_id, set(odd))

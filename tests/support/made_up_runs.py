@@ -2,7 +2,7 @@
 
 from recap_audit.runs.run import DOCUMENTS, MANIFEST, RESULTS, Run
 from recap_audit.runs.storage.manifest import Manifest, Summary
-from recap_audit.state.records import Passage, Probe, Topic, Verdict
+from recap_audit.state.records import Contradiction, Passage, Probe, Topic, Verdict
 from recap_audit.state.result import AuditResult
 from recap_audit.state.settings import Settings
 
@@ -10,6 +10,11 @@ PROBES = [
     Probe(question="Who owns the mill?", role="entity-anchored", iteration=1),
     Probe(question="What drives mills?", role="concept-anchored", iteration=1),
 ]
+DENIALS = [Verdict(doc_id=name, verdict="CONTRADICTORY", quote=f"words of {name}") for name in ("d1", "d2")]
+DISPUTED = {
+    "contradictions": ["d1", "d2"],
+    "contradiction_groups": [Contradiction(label="the year", evidence=["d1", "d2"])],
+}
 
 
 def passage(doc_id):
@@ -37,7 +42,8 @@ def audited(query_id, missed=None, others=None, **fields):
         **{"gap_count": len(topics) - 1, "gap_rate": 1 - 1 / len(topics), "topics": topics, "verdicts": verdicts},
         **{"initial_ids": ["s1", "s2"], "candidate_ids": [outcome.doc_id for outcome in outcomes], "probes": PROBES},
     }
-    return AuditResult(query_id=query_id, **usual | fields)
+    looked = {"rank_depth_asked": 500} if (usual | fields)["rank_depth"] else {}
+    return AuditResult(query_id=query_id, **usual | looked | fields)
 
 
 def failed(query_id, error="the model is down"):

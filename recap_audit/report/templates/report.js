@@ -14,6 +14,7 @@ function markupOf(holder) {
 function build(holder) {
   if (holder.lastElementChild.matches("noscript")) {
     holder.insertAdjacentHTML("beforeend", markupOf(holder));
+    addMarkButtons(holder);
     for (const quote of holder.querySelectorAll("[data-text-of]")) {
       quote.textContent = build(document.getElementById(quote.dataset.textOf)).querySelector(".prose").textContent;
     }
@@ -45,35 +46,32 @@ function filter() {
   const words = folded(escaped(search.value)).split(/\s+/).filter(Boolean);
   const holds = (row, word) => (word.startsWith("missed:") ? row.dataset.missed : textOf(row)).includes(word);
   for (const row of rows) {
-    row.hidden = !(row.dataset.kinds.includes(kind.value) && words.every((word) => holds(row, word)));
+    row.hidden = !(row.dataset.kinds.split(" ").includes(kind.value) && words.every((word) => holds(row, word)));
   }
   const shown = rows.filter((row) => !row.hidden).length;
   document.getElementById("shown").textContent = `${shown} of ${rows.length} shown`;
 }
 
-function show(words) {
+function show(words, which = "all") {
   search.value = words;
-  kind.value = "all";
+  kind.value = which;
   filter();
 }
 
-function sort(button) {
-  const key = button.dataset.sort;
-  const first = key === "question" ? "ascending" : "descending";
-  const other = first === "ascending" ? "descending" : "ascending";
-  const direction = button.dataset.direction === first ? other : first;
-  for (const each of button.parentElement.children) delete each.dataset.direction;
-  button.dataset.direction = direction;
-  const values = new Map(
-    rows.map((row) => [row, key === "question" ? row.querySelector(".question").textContent : +row.dataset[key]]),
-  );
-  const compare = key === "question" ? new Intl.Collator(undefined, { numeric: true }).compare : (a, b) => a - b;
-  const sign = direction === "ascending" ? 1 : -1;
-  list.append(...[...rows].sort((a, b) => sign * compare(values.get(a), values.get(b))));
+function sort(order) {
+  const collator = new Intl.Collator(undefined, { numeric: true });
+  const question = (row) => row.querySelector(".question").textContent;
+  const compare = {
+    urgency: () => 0,
+    misses: (a, b) => b.dataset.misses - a.dataset.misses,
+    question: (a, b) => collator.compare(question(a), question(b)),
+  }[order];
+  list.append(...[...rows].sort(compare));
 }
 
 function reveal(id) {
   const row = document.getElementById(id);
+  if (row?.matches(".statistics")) row.open = true;
   if (!rows.includes(row)) return;
   if (row.hidden) show("");
   build(row);
@@ -83,17 +81,18 @@ function reveal(id) {
 }
 
 document.addEventListener("click", (event) => {
-  const target = event.target.closest("a, [data-sort], .query > summary");
+  const target = event.target.closest("a, .query > summary");
   if (!target) return;
-  if (target.dataset.sort) sort(target);
+  if (target.dataset.kind) show("", target.dataset.kind);
   else if (target.dataset.search) show(target.dataset.search);
   else if (target.hash) reveal(target.hash.slice(1));
-  else build(target.parentElement);
+  else if (target.matches("summary")) build(target.parentElement);
 });
 list.addEventListener("toggle", (event) => event.target.matches(".query") && build(event.target), true);
-list.addEventListener("beforetoggle", (event) => event.target.matches("[popover]") && build(event.target), true);
+document.addEventListener("beforetoggle", (event) => event.target.matches("[popover]") && build(event.target), true);
 search.addEventListener("input", filter);
 kind.addEventListener("change", filter);
+document.getElementById("order").addEventListener("change", (event) => sort(event.target.value));
 document.querySelector(".controls").hidden = false;
 filter();
 reveal(location.hash.slice(1));
