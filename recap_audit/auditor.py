@@ -1,8 +1,9 @@
 """Auditor: runs audits of one query or of many."""
 
 import asyncio
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import nullcontext, suppress
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -13,7 +14,7 @@ from recap_audit.engines.llm.budget import InMemoryBudget
 from recap_audit.errors import Halted, SetupError
 from recap_audit.graph.build import AuditGraph, compile_graph
 from recap_audit.graph.components import AuditComponents, Recipe
-from recap_audit.inputs.queries import as_queries, read_queries
+from recap_audit.inputs.queries import as_queries, read_queries, understood
 from recap_audit.report.html import write_report
 from recap_audit.report.progress import progress_display
 from recap_audit.retrievers.context import cleaned
@@ -21,10 +22,11 @@ from recap_audit.runs.estimate import Estimates, estimate_both
 from recap_audit.runs.executors.base import Executor
 from recap_audit.runs.executors.threads import ThreadExecutor
 from recap_audit.runs.run import Run, stored_manifest
-from recap_audit.runs.runner import run_queries
+from recap_audit.runs.runner import Progress, run_queries
 from recap_audit.state.records import Query
 from recap_audit.state.result import AuditResult
 from recap_audit.state.settings import Limits, Settings, Step
+from recap_audit.text.cleaning import printable
 from recap_audit.threads import CancelToken, to_thread
 
 Queries = Iterable[str | Mapping[str, Any] | Query] | str | Path
@@ -237,7 +239,7 @@ class Auditor:
             from recap_audit.runs.executors.dask import DaskExecutor
 
             executor = DaskExecutor(self._recipe, client, workers, store, progress, self._budget)
-        with progress_display() if progress else nullcontext(lambda _: None) as on_progress:
+        with _progress_display(records) if progress else nullcontext(lambda _: None) as on_progress:
             return run_queries(executor, records, Path(out), store, on_progress, write_report, cancel)
 
     def _read(self, queries: Queries) -> list[Query]:
@@ -259,6 +261,20 @@ class Auditor:
             assert self._recipe is not None
             self._components = self._recipe.build(progress, budget=self._budget)
         return self._components
+
+
+@contextmanager
+def _progress_display(queries: Sequence[Query]) -> Iterator[Callable[[Progress], None]]:
+    """Progress, preceded by what was read. That line waits for set-up to succeed, so that an error stands alone."""
+    heading = [understood(queries)]
+
+    def on_progress(progress: Progress) -> None:
+        if heading:
+            print(printable(heading.pop()), file=sys.stderr)
+        show(progress)
+
+    with progress_display() as show:
+        yield on_progress
 
 
 def _input(query: str, answer: Any, documents: Any, history: Any, context: dict[str, Any] | None) -> Any:

@@ -9,6 +9,7 @@ import typer
 
 from recap_audit.cli import options as o
 from recap_audit.cli.options import LIMITS, LOOP, MODEL, flag, given, pairs
+from recap_audit.cli.output import say
 from recap_audit.errors import Halted, SetupError
 
 if TYPE_CHECKING:
@@ -30,8 +31,8 @@ def audit(
         list[str] | None,
         flag(
             QUERIES,
-            "Your column or dotted path for a field, such as id, query, answer, documents, document_ids or context. "
-            "Repeatable.",
+            "Your column or dotted path for id, query, history, search_query, answer, documents, document_ids "
+            "or context. Repeatable.",
             "FIELD=COLUMN",
         ),
     ] = None,
@@ -101,7 +102,7 @@ def audit(
         raise SetupError("Give --out, the folder that this run is written to.")
     if workers is not None and scheduler:
         raise SetupError("Give --workers or --scheduler, not both.")
-    from recap_audit.inputs.queries import read_queries
+    from recap_audit.inputs.queries import read_queries, understood
     from recap_audit.state.settings import Limits
 
     # --set reaches the limits that have no flag of their own, too.
@@ -132,7 +133,9 @@ def audit(
     if dry_run or out is None:
         from recap_audit.report.estimate import print_estimates
 
-        print_estimates(auditor.estimates(records))
+        estimates = auditor.estimates(records)
+        say(understood(records))
+        print_estimates(estimates)
     else:
         run_and_summarise(
             auditor, records, out, workers=workers, client=scheduler, store=store or os.environ.get("RECAP_STORE")

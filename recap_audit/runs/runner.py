@@ -12,6 +12,7 @@ from pathlib import Path
 
 from recap_audit.engines.llm.pricing import ModelPricing
 from recap_audit.errors import Halted, SetupError
+from recap_audit.inputs.queries import as_release_0_1
 from recap_audit.runs.executors.base import Executor, Identity, distinct_contexts
 from recap_audit.runs.run import ERRORS, Run, stored_manifest
 from recap_audit.runs.signals import caught_signals
@@ -54,6 +55,8 @@ def run_queries(
     `on_saved` is called either way, while the folder is still locked.
     """
     earlier = stored_manifest(out)
+    if earlier and earlier.package_version is None:
+        queries = as_release_0_1(queries)  # it keeps the query ids that it started with
     hashes = {query.id: input_hash(query) for query in queries}
     if store_url:
         check_address(store_url)

@@ -32,6 +32,7 @@ def paid(audit, model):
 def test_the_run_folder_has_its_promised_fields(paid, tmp_path):
     done = paid()
     assert (done.exit_code, "gpt-4.1" in done.stdout, "2/2 queries" in done.stderr) == (0, True, True)
+    assert done.stderr.startswith("Read q.jsonl: 2 queries")
     line = json.loads((tmp_path / "run/results.jsonl").read_text().splitlines()[0])
     promised = {
         "verdicts": {"doc_id", "iteration", "verdict"},
