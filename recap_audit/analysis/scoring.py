@@ -16,7 +16,7 @@ from statistics import fmean
 from typing import Self
 
 from recap_audit.errors import SetupError
-from recap_audit.inputs.qrels import read_qrels
+from recap_audit.inputs.qrels import decode_id, read_qrels
 from recap_audit.runs.run import Run, as_run
 from recap_audit.state.records import Record
 from recap_audit.state.result import AuditResult
@@ -112,9 +112,10 @@ def whole_id(doc_id: str) -> str:
 
 def score_result(result: AuditResult, gold: Collection[str]) -> QueryScore:
     """`gold` must not be empty. A document also stands for its copies, and the chunk `id#2` for the document `id`."""
-    gold = frozenset(gold)
+    seen = {*result.initial_ids, *result.candidate_ids, *result.copies}
+    gold = frozenset(decode_id(name, seen) for name in gold)
     stands_for: dict[str, set[str]] = {}
-    for doc_id in (*result.initial_ids, *result.candidate_ids, *result.copies):
+    for doc_id in seen:
         label = doc_id if doc_id in gold else whole_id(doc_id)
         if label in gold:
             stands_for.setdefault(result.copies.get(doc_id, doc_id), set()).add(label)
@@ -139,6 +140,9 @@ def score_result(result: AuditResult, gold: Collection[str]) -> QueryScore:
 def score(run: Run | str | Path, qrels: Qrels, min_grade: int = 1) -> Score:
     """`qrels` is a BEIR or TREC file, `{query: {document: grade}}` or `{query: documents}`."""
     run, labels = as_run(run), _relevant(qrels, min_grade)
+    if any("%" in query_id for query_id in labels):
+        query_ids = {result.query_id for result in run}
+        labels = {decode_id(query_id, query_ids): gold for query_id, gold in labels.items()}
     scores: list[QueryScore] = []
     failed = unjudged = unlabelled = 0
     some_query = some_document = None
