@@ -16,6 +16,7 @@ _NAMES = {
     "inputs.queries": ["read_queries"],
     "inputs.demo_files": ["DEMO_CORPUS", "DEMO_QRELS", "DEMO_QUERIES"],
     "retrievers.builtin": ["WordLlamaEmbeddings", "open_corpus", "open_index"],
+    "retrievers.declaration": ["declare"],
     "retrievers.source": ["RetrieverSource"],
     "gate.compare": ["compare"],
     "gate.check": ["check"],
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from recap_audit.inputs.queries import read_queries
     from recap_audit.report.html import write_report
     from recap_audit.retrievers.builtin import WordLlamaEmbeddings, open_corpus, open_index
+    from recap_audit.retrievers.declaration import declare
     from recap_audit.retrievers.source import RetrieverSource
     from recap_audit.runs.run import Run
     from recap_audit.state.audit_state import AuditState
@@ -86,6 +88,7 @@ __all__ = [
     "build_graph",
     "check",
     "compare",
+    "declare",
     "export",
     "open_corpus",
     "open_index",
