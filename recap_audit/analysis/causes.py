@@ -31,7 +31,7 @@ class Advice(NamedTuple):
 
 ADVICE: dict[Cause, Advice] = {
     "starved_filter": Advice("A starved filter", "Filter inside the search, or fetch more (fetch_k) before filtering."),
-    "short_list": Advice("Too few documents served", "Check the score threshold, and what drops results after search."),
+    "short_list": Advice("Too few documents served", "Check the score threshold; with a filter, raise fetch_k."),
     "production_differs": Advice("Production served something else", "Check production's index, filters and chunks."),
     "shallow_first_stage": Advice("Too few candidates", "Fetch more candidates before fusing or reranking; keep k."),
     "near_copies": Advice("Crowded out by near-copies", "Remove duplicates from the index, or diversify with MMR."),

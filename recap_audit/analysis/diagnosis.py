@@ -85,8 +85,9 @@ class Diagnoser:
         within_k = rank is not None and rank <= k
         short = f"only {count} of {k} documents were served" if count else "nothing was served"
         if (not count and self._depth) or (count < k and within_k):
-            if result.context:
-                yield "starved_filter", f"{short}, though a deeper search with the same filter finds {self._depth}"
+            # The retriever's own filter is not recorded, but nothing else empties a search that has results further down.
+            if result.context or not (count or self._logged):
+                yield "starved_filter", f"{short}, yet a deeper search finds {self._depth}"
             yield "production_differs" if self._logged else "short_list", f"{place}, yet {short}"
         if within_k and self._logged:
             yield "production_differs", f"{place} today, yet the log does not have it"

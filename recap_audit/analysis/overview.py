@@ -259,7 +259,8 @@ def falls_short(result: AuditResult) -> bool:
 
 def _is_starved(result: AuditResult) -> bool:
     served = len(result.initial_ids)
-    return bool(result.context) and served < (result.k or 1) and served < result.rank_depth
+    filtered = bool(result.context) or not (served or result.initial_from == "log")
+    return filtered and served < (result.k or 1) and served < result.rank_depth
 
 
 def fruitful_probes(result: AuditResult) -> set[int]:

@@ -18,7 +18,7 @@ def with_ranks(result: AuditResult, deps: NodeDeps) -> AuditResult:
         result: A query's result, complete but for those fields.
         deps: The retriever and settings that it was audited with.
     """
-    result = result.model_copy(update={"k": deps.settings.k or getattr(deps.retriever, "own_k", None)})
+    result = result.model_copy(update={"k": deps.settings.k or deps.retriever.own_k})
     if result.status == "failed" or not (result.missed_ids and deps.settings.rank_depth):
         return result
     depth = deps.settings.rank_depth

@@ -73,7 +73,7 @@ def charts(overview: Overview) -> list[Chart]:
         Chart("What became of the documents", "Counted once for each query that met them.", _bars(_some(candidates))),
         Chart("Probes that found a gap, by kind", fruitful, by_role),
         Chart("Probes that found a gap, by round", fruitful, by_round),
-        Chart("Why the audit stopped", "Queries.", _bars(_some(stops))),
+        Chart("Why the audit stopped", "Queries, by the reason.", _bars(_some(stops))),
     ]
     return [chart for chart in every if len(chart.bars) > 1 and any(bar.value for bar in chart.bars)]
 

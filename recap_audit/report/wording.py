@@ -9,9 +9,10 @@ from recap_audit.state.records import Finding, Passage
 from recap_audit.state.result import HEADLINE_CONFIDENCE, Miss
 from recap_audit.state.usage import Spend
 from recap_audit.text.cleaning import safe_text
+from recap_audit.text.tokens import words
 
 NO_EVIDENCE = "The corpus may lack the answer, or the retriever can't reach it."
-_LOCAL_LIMIT = "The local engine compares words and similarity; it can't reason about meaning, and overlooks much."
+_LOCAL_LIMIT = "The local engine compares texts but can't reason about them, and overlooks much."
 _MODEL_LIMIT = "Every verdict is a model's, and covers only what its searches brought. Read the evidence."
 _IDS_NAMED = 20
 
@@ -114,6 +115,12 @@ def confidence(miss: Miss) -> str:
     if miss.confidence is None:
         return ""
     return f"{min(miss.confidence, HEADLINE_CONFIDENCE - 0.01) if miss.kind == 'lead' else miss.confidence:.2f}"
+
+
+def repeats(quote: str, label: str) -> bool:
+    """Whether `quote` would add little under `label`, since it is mostly the same words."""
+    quoted = words(quote)
+    return 3 * sum(map(set(words(label)).__contains__, quoted)) >= 2 * len(quoted)
 
 
 def spending(spend: Spend) -> str:

@@ -34,6 +34,8 @@ def diagnosis(tmp_path, doc_id="x", others=None, **fields):
         ({"ranks": {"x": 14}, "copy_ranks": [2, 3, 4, 15]}, "below_cut"),
         ({"ranks": {"x": 3}, "initial_ids": ["s1"], "k": 4, "context": {"tenant": "a"}}, "starved_filter"),
         ({"ranks": {"x": 30}, "initial_ids": [], "context": {"tenant": "a"}}, "starved_filter"),
+        ({"ranks": {"x": 2}, "initial_ids": []}, "starved_filter"),
+        ({"ranks": {"x": 2}, "initial_ids": [], "initial_from": "log"}, "production_differs"),
         ({"ranks": {"x": 11}, "k": 10, "context": {"tenant": "a"}}, "below_cut"),
         ({"ranks": {"x": 3}, "initial_ids": ["s1"], "k": 4}, "short_list"),
         ({"initial_ids": ["s1"], "k": 4, "rank_depth": 1}, "short_list"),
