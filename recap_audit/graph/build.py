@@ -42,6 +42,7 @@ EDGES: dict[str, tuple[Rule, dict[Hashable, str]]] = {
             "new_topics": "generate",
             "anti_collapse_veto": "generate",
             "untried_anchors": "generate",
+            "answered": "terminate",
             "converged": "terminate",
             "topic_cap": "terminate",
             "round_limit": "terminate",

@@ -31,7 +31,7 @@ def dedup(state: AuditState, deps: NodeDeps) -> Update:
             flaws.append(record_failure("dedup", failure))
         for proposal, existing in _merged(batch, clusters):
             if existing is not None and 1 <= existing <= len(known):
-                topics.attach(existing, proposal.evidence, proposal.confidence)
+                topics.attach(existing, proposal.evidence, proposal.confidence, proposal.importance)
             else:
                 topics.add(proposal, "probe", iteration)
 

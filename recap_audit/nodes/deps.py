@@ -59,4 +59,4 @@ def memory_and_spend(state: AuditState, ctx: StepContext) -> Update:
 
 def record_failure(step: str, failure: StepFailed, fatal: bool = False) -> Flaw:
     """For a node's `flaws`, which the state's reducer adds to the earlier ones."""
-    return Flaw(message=f"{step}: {failure.reason}", fatal=fatal, retryable=failure.retryable)
+    return Flaw(message=f"{step}: {failure.reason}", step=step, fatal=fatal, retryable=failure.retryable)

@@ -10,7 +10,9 @@ from recap_audit.errors import SetupError, StepFailed
 from recap_audit.nodes.deps import NodeDeps, Update, record_failure
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.branches import remaining_candidates
+from recap_audit.state.probing import FIRST_RESULTS, contains
 from recap_audit.state.records import Candidate, Passage, Probe
+from recap_audit.text.near_copies import NearCopies
 from recap_audit.text.sameness import Served, content_marks
 
 _ID_REUSED = (
@@ -43,19 +45,19 @@ def expand(state: AuditState, deps: NodeDeps) -> Update:
             asked[position] = asked[position].model_copy(update={"error": failure.reason})
     update: Update = {"flaws": [record_failure("a probe", failure) for _, failure in failures]}
 
-    sieve = _CandidateFilter(state, deps)
+    found = _CandidateFilter(state, deps)
     for position, rank, passage in _best_ranks_first(hits):
-        sieve.offer(passage, position, rank)
-    if sieve.id_reused and _ID_REUSED not in state["warnings"]:
+        found.offer(passage, position, rank)
+    if found.id_reused and _ID_REUSED not in state["warnings"]:
         update["warnings"] = [*state["warnings"], _ID_REUSED]
     return update | {
         "iterations": iteration,
         "probes": [],
         "asked": asked,
-        "candidates": list(sieve.candidates.values()),
-        "seen": sieve.seen,
-        "marks": sieve.marks,
-        "copies": sieve.copies,
+        "candidates": list(found.candidates.values()),
+        "seen": found.seen,
+        "marks": found.marks,
+        "copies": found.copies,
         "depth_reached": max([state["depth_reached"], *(len(passages) for _, passages in hits)]),
     }
 
@@ -67,9 +69,12 @@ class _CandidateFilter:
         case = state["case"]
         self.seen, self.marks, self.copies = dict(state["seen"]), dict(state["marks"]), dict(state["copies"])
         self.candidates: dict[str, Candidate] = {}
-        self._capacity = remaining_candidates(state, deps.settings)
+        self._remaining = remaining_candidates(state, deps.settings)
         self._skip_copies = deps.settings.skip_copies
         self.id_reused = False
+        self._near = NearCopies([*case.initial, *state["evidence"]]) if deps.settings.skip_near_copies else None
+        self._screened = {entry.doc_id for entry in state["screened"]} if deps.settings.track_facts else set()
+        self._bridges = _unknown_bridges(state) if deps.settings.track_facts else {}
         # A compressor cuts one document differently for each probe, and an id_key may name a whole file on purpose.
         self._ids_name_texts = not (deps.retriever.reranks or deps.settings.id_key)
         self._logged = {document.id for document in case.initial} if case.initial_from == "log" else set()
@@ -78,6 +83,8 @@ class _CandidateFilter:
     def offer(self, passage: Passage, probe: int, rank: int) -> None:
         if passage.id not in self.seen and passage.id not in self.copies:
             self._admit(passage)
+        elif passage.id not in self.candidates and self._deserves_another_look(passage, rank):
+            self._add(passage)
         elif self._ids_name_texts and passage.id not in self._logged:
             self.id_reused |= self.seen.get(passage.id) not in (None, passage.key) and not passage.id.startswith(
                 "text:"
@@ -88,7 +95,7 @@ class _CandidateFilter:
             candidate.ranks.append(rank)
 
     def _admit(self, passage: Passage) -> None:
-        if len(self.candidates) == self._capacity or not passage.full_text.strip():
+        if len(self.candidates) == self._remaining or not passage.full_text.strip():
             return
         look_up, file_under = content_marks(passage, exact_numbers=True)
         if self._served:  # a log may have lost its punctuation
@@ -96,15 +103,44 @@ class _CandidateFilter:
         if original := next((self.marks[mark] for mark in look_up if mark in self.marks), None):
             self.copies[passage.id] = original
             return
+        if self._near and self._skip_copies and (original := self._near.original_of(passage)):
+            self.copies[passage.id] = original
+            return
+        self._add(passage)
+        if passage.id in self.candidates and self._skip_copies:
+            self.marks.update(dict.fromkeys(file_under, passage.id))
+            if self._near:
+                self._near.add(passage)
+
+    def _deserves_another_look(self, passage: Passage, rank: int) -> bool:
+        """It was screened out and now leads a probe's results, or was rejected before a name in it became a bridge."""
+        if self.seen.get(passage.id) != passage.key:
+            return False
+        if passage.id in self._screened:
+            return rank <= FIRST_RESULTS
+        return any(contains(passage.full_text, bridge) for bridge in self._bridges.get(passage.id, ()))
+
+    def _add(self, passage: Passage) -> None:
         rest = self._served.rest_of(passage) if self._served else passage.text
         if passage.text and not rest:
             return
         self.seen[passage.id] = passage.key
-        if self._skip_copies:
-            self.marks.update(dict.fromkeys(file_under, passage.id))
         whole_text = None if rest == passage.text else passage.text
         shown = passage if whole_text is None else passage.model_copy(update={"text": rest})
         self.candidates[passage.id] = Candidate(passage=shown, whole_text=whole_text, probes=[], ranks=[])
+
+
+def _unknown_bridges(state: AuditState) -> dict[str, list[str]]:
+    """For each rejected document, the anchors from evidence that its judge had not been told of."""
+    return {
+        verdict.doc_id: [
+            anchor.text
+            for anchor in state["anchors"]
+            if anchor.source == "document" and anchor.iteration >= verdict.iteration
+        ]
+        for verdict in state["verdicts"]
+        if verdict.verdict == "IRRELEVANT"
+    }
 
 
 def _best_ranks_first(hits: Sequence[tuple[int, Sequence[Passage]]]) -> Iterator[tuple[int, int, Passage]]:

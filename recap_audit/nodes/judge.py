@@ -33,12 +33,16 @@ def judge(state: AuditState, deps: NodeDeps) -> Update:
             for topic_id in verdict.covers if verdict.verdict == "REDUNDANT" else ():
                 topics.attach(topic_id, [verdict.doc_id])
     others = [o.model_copy(update={"iteration": ctx.iteration}) for o in outcomes if not isinstance(o, Verdict)]
+    again = {document.id for document in documents}  # one that is judged again loses its earlier outcome
     return {
         "candidates": [],
         "topics": topics.topics,
-        "verdicts": [*state["verdicts"], *verdicts],
+        "verdicts": [*(old for old in state["verdicts"] if old.doc_id not in again), *verdicts],
         "unjudged": [*state["unjudged"], *(other for other in others if isinstance(other, Unjudged))],
-        "screened": [*state["screened"], *(other for other in others if isinstance(other, Screened))],
+        "screened": [
+            *(old for old in state["screened"] if old.doc_id not in again),
+            *(other for other in others if isinstance(other, Screened)),
+        ],
         "evidence": [*state["evidence"], *evidence],
         "anchors": extend_ledger(ctx, deps, documents, verdicts),
         **memory_and_spend(state, ctx),
@@ -51,7 +55,9 @@ def _recorded(verdict: Verdict, candidate: Candidate, topics: TopicList, ctx: St
     # Words are kept only where a report shows them; hundreds of candidates a query would bloat the run.
     backs_a_gap = any(topics.topics[number - 1].is_gap for number in update["covers"])
     if update["label"] or backs_a_gap or verdict.verdict == "CONTRADICTORY":
-        focus = " ".join([ctx.case.query, update["label"] or "", ctx.probes[candidate.probes[0]].question])
+        focus = " ".join(
+            [ctx.case.query, update["label"] or "", *(ctx.probes[at].question for at in candidate.probes[:1])]
+        )
         quote = verdict.quote or excerpt(candidate.passage.text, focus, _QUOTE_TOKENS)
         update.update(reason=shorten(verdict.reason, _MAX_NOTE_CHARS), quote=shorten(quote, _MAX_NOTE_CHARS))
     else:

@@ -25,10 +25,10 @@ def all_unjudged(documents: Sequence[Passage], failure: StepFailed) -> list[Outc
 
 
 def corrections(verdict: Verdict, document: Passage, topics: TopicList) -> dict[str, Any]:
-    """Only topics that exist, and a label if, and only if, the verdict is novel."""
+    """Only topics that exist, and a label for every novel verdict. A contradiction may have one too."""
     if verdict.verdict == "IRRELEVANT":
         return {"label": None, "parent_id": None, "covers": []}
-    label = None
+    label = shorten(verdict.label, MAX_LABEL_CHARS) if verdict.verdict == "CONTRADICTORY" and verdict.label else None
     if verdict.verdict in NOVEL:
         names = (verdict.label or "", document.title, document.text, document.id)
         label = shorten(next((name for name in names if name.strip()), "unnamed"), MAX_LABEL_CHARS)

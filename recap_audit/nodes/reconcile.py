@@ -17,15 +17,18 @@ def reconcile(state: AuditState, deps: NodeDeps) -> Update:
     documents = [document for document in case.initial if document.full_text.strip()]
     ctx = replace(deps.step_context(state), case=case.model_copy(update={"initial": documents}))
     try:
-        outcomes = one_for_each(documents, deps.engine.reconcile(ctx) if documents else [])
+        given = deps.engine.reconcile(ctx) if documents else []
     except StepFailed as failure:
-        outcomes = all_unjudged(documents, failure)
+        given = all_unjudged(documents, failure)
+    outcomes = one_for_each(documents, given)
 
     topics = TopicList(state["topics"], state["overflow"], deps.settings.max_topics)
-    verdicts = [
-        outcome.model_copy(update=corrections(outcome, document, topics))
+    verdicts = [  # a document that states several new facts has a verdict for each
+        verdict.model_copy(update=corrections(verdict, document, topics))
         for document, outcome in zip(documents, outcomes, strict=True)
         if isinstance(outcome, Verdict)
+        for verdict in given
+        if isinstance(verdict, Verdict) and verdict.doc_id == document.id
     ]
     for verdict in verdicts:
         for topic_id in verdict.covers:

@@ -3,10 +3,11 @@
 from recap_audit.nodes.deps import NodeDeps, Update
 from recap_audit.nodes.ranks import with_ranks
 from recap_audit.state import branches
-from recap_audit.state.audit_state import AuditState
+from recap_audit.state.audit_state import LACKING, AuditState
 from recap_audit.state.notes import within_budget
 from recap_audit.state.records import Flaw, StopReason
 from recap_audit.state.result import AuditResult
+from recap_audit.state.topics import group_contradictions
 
 
 def terminate(state: AuditState, deps: NodeDeps) -> Update:
@@ -45,6 +46,8 @@ def terminate(state: AuditState, deps: NodeDeps) -> Update:
         unjudged=state["unjudged"],
         screened=state["screened"],
         contradictions=[verdict.doc_id for verdict in state["verdicts"] if verdict.verdict == "CONTRADICTORY"],
+        contradiction_groups=group_contradictions(state["verdicts"]),
+        lacking=state["memory"].get(LACKING, []),
         no_evidence=None if failed else deps.engine.finds_no_evidence(deps.step_context(state)),
         depth_reached=state["depth_reached"],
         usage=state["usage"],
@@ -68,13 +71,15 @@ def _why_stopped(state: AuditState, deps: NodeDeps) -> tuple[StopReason | None, 
         reason = state["unjudged"][-1].reason
         return "judge_failed", Flaw(message=f"nothing could be judged in round {rounds}: {reason}", fatal=rounds == 1)
     match branches.after_round(state, settings) if rounds else None:
-        case "converged":
+        case "converged" | "answered":
             return "converged", None
         case "topic_cap":
             return "topic_cap", None
         case "round_limit":
             return "max_iter", None
-    if rounds and deps.engine.converges_without_probes:
+    lacking = state["memory"].get(LACKING)
+    chose_not_to_ask = lacking is not None and not any(flaw.step == "generate" for flaw in state["flaws"])
+    if (chose_not_to_ask and (rounds or not lacking)) or (rounds and deps.engine.converges_without_probes):
         return "converged", None
     return "no_probes", Flaw(message=f"round {rounds + 1} had no valid probe", fatal=rounds == 0)
 

@@ -78,6 +78,16 @@ def generator_rules(settings: Settings) -> str:
     return "".join(f"{rule}\n" for on, rule in rules if on)
 
 
+def lean_generator_rules(settings: Settings) -> str:
+    """The paper's mechanisms that `lean` leaves off, for those who switch one on."""
+    rules = (
+        (settings.ledger and settings.try_all_anchors, _UNTRIED_RULE),
+        (settings.evidence_counts, "Put weak topics before strong ones."),
+        (settings.roles, _ROLES_RULE.format(name="listed anchor" if settings.ledger else "name")),
+    )
+    return "".join(f"{rule}\n" for on, rule in rules if on)
+
+
 def generator_inputs(
     settings: Settings,
     topics: Sequence[Topic],

@@ -24,7 +24,7 @@ If unsure, choose REDUNDANT: a few clear topics serve better than many that over
 
 _PLACEHOLDER = re.compile(r"\{([a-z_]+)\}")
 _FENCE_TAG = re.compile(
-    r"[<＜](?=[\s/]*(?:document|query|answer|topics|anchors|probes?|labels|history)\b)", re.IGNORECASE
+    r"[<＜](?=[\s/]*(?:document|query|answer|topics|anchors|probes?|labels|history|lacking)\b)", re.IGNORECASE
 )
 
 
@@ -68,6 +68,10 @@ def fence_lines(tag: str, lines: Iterable[str]) -> str:
 def fence_documents(documents: Sequence[Passage]) -> str:
     fenced = (fence("document", doc.full_text, f' number="{number}"') for number, doc in enumerate(documents, 1))
     return "\n".join(fenced)
+
+
+def fence_numbered(tag: str, lines: Iterable[str]) -> str:
+    return fence_lines(tag, (f"{number}. {line}" for number, line in enumerate(lines, 1)))
 
 
 def fence_topics(topics: Iterable[Topic]) -> str:

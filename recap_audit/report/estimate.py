@@ -17,7 +17,7 @@ def print_estimates(estimates: Estimates) -> None:
     if estimates.calls_model:
         print(
             f"\nMeasured on the documents of {min(SAMPLE, estimates.queries)} queries, with no cache discount. "
-            "Low: one round whose probes overlap. High: every round, and no document twice."
+            "Low assumes one round whose searches overlap. High assumes every round, and no document twice."
         )
         if estimates.profiles[0].high.cost_usd is None:
             print("The price is unknown. Give it with --price INPUT,OUTPUT in dollars for a million tokens.")

@@ -21,6 +21,8 @@ from recap_audit.state.records import (
 from recap_audit.state.result import AuditResult
 from recap_audit.state.usage import Usage
 
+LACKING = "lacking"  # the one key of `memory` that the loop reads: what the asker still needs, if the engine knows
+
 
 def add_flaws(known: list[Flaw], new: list[Flaw]) -> list[Flaw]:
     """Failures accumulate, each once."""

@@ -2,11 +2,13 @@
 
 from typing import Literal
 
-from recap_audit.state.audit_state import AuditState
+from recap_audit.state.audit_state import LACKING, AuditState
 from recap_audit.state.probing import untried_anchors
 from recap_audit.state.settings import Settings
 
-AfterRound = Literal["converged", "topic_cap", "round_limit", "anti_collapse_veto", "untried_anchors", "new_topics"]
+AfterRound = Literal[
+    "answered", "converged", "topic_cap", "round_limit", "anti_collapse_veto", "untried_anchors", "new_topics"
+]
 
 
 def after_setup_step(state: AuditState, settings: Settings) -> Literal["failed", "ok"]:
@@ -36,11 +38,13 @@ def after_judge(state: AuditState, settings: Settings) -> Literal["judge_failed"
 def after_round(state: AuditState, settings: Settings) -> AfterRound:
     if _is_full(state, settings):
         return "topic_cap"
+    if state["memory"].get(LACKING) == []:
+        return "answered"
     iteration = state["iterations"]
     going_on: AfterRound
-    if any(topic.iteration == iteration for topic in state["topics"]):
+    if any(topic.iteration == iteration and topic.importance != "minor" for topic in state["topics"]):
         going_on = "new_topics"
-    elif settings.anti_collapse and iteration == 1 and state["case"].cold_start:
+    elif settings.anti_collapse and iteration == 1 and _is_cold_start(state):
         going_on = "anti_collapse_veto"
     elif settings.try_all_anchors and untried_anchors(state["anchors"], state["asked"]):
         going_on = "untried_anchors"
@@ -54,6 +58,13 @@ def remaining_candidates(state: AuditState, settings: Settings) -> int | None:
     if settings.max_candidates is None:
         return None
     return max(0, settings.max_candidates - (len(state["seen"]) - len(state["case"].initial)))
+
+
+def _is_cold_start(state: AuditState) -> bool:
+    """Most answers admit to lacking something. Where that is tracked, only one with no evidence at all is cold."""
+    if LACKING in state["memory"]:
+        return not any(topic.evidence and topic.importance != "minor" for topic in state["topics"])
+    return state["case"].cold_start
 
 
 def _is_full(state: AuditState, settings: Settings) -> bool:

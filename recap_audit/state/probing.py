@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 from recap_audit.state.records import Anchor, Probe
 
+FIRST_RESULTS = 3  # of each probe; these are always judged
+
 
 def normalize(text: str) -> str:
     return " ".join(text.casefold().split())

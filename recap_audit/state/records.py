@@ -72,7 +72,7 @@ class Topic(Record):
     parent_id: int | None = None
     evidence: list[str] = []
     confidence: float | None = None  # gaps only: the highest among the verdicts behind it
-    importance: Importance | None = None  # gaps only, and only from a model under `lean`
+    importance: Importance | None = None  # only from a model under `lean`, and not for the answer's own topics
 
 
 class Contradiction(Record):
@@ -133,7 +133,7 @@ class Verdict(Record):
 
     doc_id: str
     verdict: VerdictName
-    label: str | None = None  # for a novel verdict
+    label: str | None = None  # for a novel verdict, or a contradiction
     parent_id: int | None = None  # for SUB_TOPIC
     covers: list[int] = _empty()  # known topics that it also covers
     reason: str = ""
@@ -191,5 +191,6 @@ class Flaw(Record):
     """A step that failed. A fatal one fails the query; any other leaves it incomplete."""
 
     message: str
+    step: str = ""
     fatal: bool = False
     retryable: bool = False

@@ -14,16 +14,19 @@ MECHANISMS = ("ledger", "evidence_counts", "roles", "anti_collapse", "failure_me
 
 # The fields' defaults are the `paper` profile. This is `lean` with a model; the local engine has values of its own.
 LEAN: dict[str, Any] = {
-    "probes": 10,
-    "depth": 10,
+    "track_facts": True,
+    "probes": 6,
+    "depth": 5,
+    "query_depth": 15,
     "max_candidates": 190,
+    "evidence_counts": False,
+    "roles": False,
     "grow_ledger": True,
     "check_anchors": True,
-    "try_all_anchors": True,
     "bridge_evidence": True,
-    "batch_tokens": 6000,
-    "screen_keep": 0.35,
-    "excerpt_tokens": 400,
+    "batch_tokens": 12_000,
+    "excerpt_tokens": 300,
+    "skip_near_copies": True,
 }
 
 
@@ -77,6 +80,9 @@ class Settings(Options):
     try_all_anchors: bool = Field(False, description="Don't converge while promising anchors are untried.")
     bridge_evidence: bool = Field(False, description="Accept a document that is a step toward the answer.")
 
+    track_facts: bool = Field(
+        False, description="With a model: list facts, rate each gap's importance, and stop when nothing is lacking."
+    )
     batch_tokens: int = Field(0, ge=0, description="Document tokens a judge call; 0 judges one document a call.")
     screen_keep: float = Field(
         1.0, gt=0, le=1, description="Share of candidates that the local scorer passes to a paid judge."
@@ -88,6 +94,7 @@ class Settings(Options):
         0, ge=0, description="Send only a document's most relevant tokens, this many; 0 sends all."
     )
     skip_copies: bool = Field(True, description="Judge a text once, even if it comes under several ids.")
+    skip_near_copies: bool = Field(False, description="Also judge only once texts that differ in a few plain words.")
     fixed_first: bool = Field(True, description="Put each prompt's fixed part first, for the provider's cache.")
     encoder: str | None = Field(
         None, description="What the local scorer compares meanings with: minilm or onnx:FOLDER. Default: WordLlama."

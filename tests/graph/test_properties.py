@@ -116,7 +116,10 @@ def test_the_rules_hold(seed, settings):
     assert not result.gap_evidence_ids & set(result.initial_ids)
     settled = [entry.doc_id for entry in (*result.verdicts, *result.unjudged) if entry.iteration]
     assert sorted(settled) == sorted(result.candidate_ids)
-    assert {verdict.doc_id for verdict in result.verdicts if verdict.label} <= result.evidence_ids
+    assert {verdict.doc_id for verdict in result.verdicts if verdict.label} <= {
+        *result.evidence_ids,
+        *result.contradictions,
+    }
     assert result.evidence_ids <= set(result.documents)
     assert result.gap_count == (None if result.status == "failed" else len(result.gaps))
     assert result.status != "ok" or not result.unjudged

@@ -10,7 +10,7 @@ import zlib
 
 from langchain_openai import ChatOpenAI
 
-from recap_audit.bench.mock_llm.server import ChatServer, Response, completion
+from recap_audit.bench.mock_llm.server import ChatServer, Response, as_facts, completion
 
 
 def error(status, message="went wrong", code=None, headers=None, **fields):
@@ -47,6 +47,17 @@ def reply_to(call):
             return {
                 "questions": [{"role": "concept-anchored", "question": f"{query} {salt} {n}"} for n in range(count)]
             }
+        case "rewrite":
+            return {"query": f"{query} {call.lines('history')[0].partition(': ')[2]}"}
+        case "lean_extract":
+            return {"facts": ["what the mill grinds"], "lacking": ["the rest"], "anchors": ["Corvin Mill"]}
+        case "lean_reconcile" | "lean_judge":
+            return as_facts(call, verdicts)
+        case "lean_generate":
+            salt = zlib.crc32(call.body["messages"][-1]["content"].encode())
+            return {"searches": [f"{query} {salt} {n}" for n in range(int(re.search(r"up to (\d+)", call.text)[1]))]}
+        case "lean_dedup":
+            return {"groups": []}
         case "reformulate":
             return {"reformulations": [f"{call.fenced('probe')[0]} again {n}" for n in range(5)]}
         case "judge":

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,7 +22,7 @@ from recap_audit.runs.storage.temporary_journal import temporary_journal
 from recap_audit.state.records import NOVEL, Outcome, Record, Unjudged, Verdict
 from recap_audit.state.settings import Limits
 from recap_audit.state.usage import Usage
-from recap_audit.threads import CancelToken, map_in_pool
+from recap_audit.threads import CancelToken, ThreadPool
 
 Repeats = list[list[Sequence[Outcome]]]  # for each round, the outcomes of each repeat
 
@@ -124,12 +123,12 @@ def _judge_by_model(
     llm: Any, rounds: Sequence[Round], repeats: int, limits: Limits, folder: Path, note: Callable[[str], None]
 ) -> tuple[str, Usage, Repeats]:
     cancel = CancelToken()
-    with temporary_journal(folder, "rejudge") as journal, ThreadPoolExecutor(limits.concurrency) as pool:
+    with temporary_journal(folder, "rejudge") as journal:
         engine = LlmEngine(llm, None, limits, RunResources(journal, None, cancel, note))
         journal.price_unpriced(lambda _, *tokens: engine.pricing_by_step["judge"].cost(*tokens))
         jobs = [(_as_repeat(one.ctx, number), one.chosen) for one in rounds for number in range(repeats)]
         try:
-            judged: list[Sequence[Outcome]] = map_in_pool(pool, lambda job: engine.judge(*job), jobs)
+            judged: list[Sequence[Outcome]] = ThreadPool(limits.concurrency).map(lambda job: engine.judge(*job), jobs)
         finally:
             cancel.set(Halted("It was interrupted."))
         return engine.name, journal.usage(), [judged[at : at + repeats] for at in range(0, len(judged), repeats)]

@@ -3,7 +3,7 @@
 import json
 import re
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -76,6 +76,30 @@ def completion(
     choice = {"index": 0, "message": message, "finish_reason": finish_reason}
     header = {"id": "stand-in", "object": "chat.completion", "created": 0, "model": call.body.get("model")}
     return Response({**header, "choices": [choice], "usage": usage})
+
+
+def as_facts(call: Call, verdicts: Sequence[Mapping[str, Any]], complete: bool = False) -> dict[str, Any]:
+    """`lean`'s reply about documents, from a verdict on each in the paper's form. `complete`: nothing is lacking."""
+    lists: dict[str, Any] = {"new": {}, "known": {}, "contradictions": {}, "irrelevant": []}
+    for number, verdict in enumerate(verdicts, 1):
+        if verdict["verdict"] == "IRRELEVANT":
+            lists["irrelevant"].append(number)
+        elif verdict["verdict"] == "CONTRADICTORY":
+            entry = {"documents": [], "topic": 1, "label": verdict["reason"]}
+            lists["contradictions"].setdefault(1, entry)["documents"].append(number)
+        elif label := verdict.get("topic_label"):
+            entry = {"documents": [], "fact": label, "importance": verdict.get("importance", "major")}
+            entry |= {"confidence": verdict.get("confidence")} if call.prompt == "lean_judge" else {}
+            lists["new"].setdefault(label, entry)["documents"].append(number)
+        for topic in verdict.get("existing_topics_covered", ()):
+            lists["known"].setdefault(topic, {"topic": topic, "documents": []})["documents"].append(number)
+    reply = {name: list(entries.values()) if isinstance(entries, dict) else entries for name, entries in lists.items()}
+    if call.prompt == "lean_judge":
+        return {**reply, "filled": list(range(1, len(call.lines("lacking")) + 1)) if complete else [], "anchors": []}
+    del reply["contradictions"]
+    lacking = [line.partition(". ")[2] for line in call.lines("lacking")] or ["the rest of the answer"]
+    answered = bool(reply["new"] or reply["known"])
+    return {**reply, "answered": answered, "lacking": [] if complete else lacking, "anchors": []}
 
 
 class ChatServer(ThreadingHTTPServer):

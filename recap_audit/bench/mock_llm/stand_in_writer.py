@@ -76,8 +76,36 @@ def dedup(call: Call) -> dict[str, Any]:
     return {"clusters": [{"canonical_label": label, "merged_labels": [label], **alone} for label in labels]}
 
 
+def lean_extract(call: Call) -> dict[str, Any]:
+    lacking = [line for line in call.fenced("answer")[0].split("\n") if is_refusal(line)]
+    anchors = ledger(call)
+    names = [*anchors["answer_anchors"], *anchors["query_anchors"]]
+    return {"facts": extract(call)["topics"], "lacking": lacking, "anchors": names[:5]}
+
+
+def lean_generate(call: Call) -> dict[str, Any]:
+    """The query's own words about each anchor that no probe has named, and then about each topic."""
+    query, earlier = call.fenced("query")[0], "\n".join(call.lines("probes"))
+    asked = " ".join(_unnamed(query)[-3:])
+    names = [name for name in _ranked_anchors(call, "") if not contains(earlier, name)]
+    subjects = [" ".join(line.split()[1:5]) for line in reversed(call.lines("topics"))]
+    searches = (f"{subject} {asked}" for subject in dict.fromkeys([*names, *subjects]))
+    return {"searches": [search for search in searches if search not in earlier][: _count(call)]}
+
+
+def lean_dedup(call: Call) -> dict[str, Any]:
+    return {"groups": []}
+
+
+def new_names(documents: list[str], query: str) -> list[str]:
+    """Up to four names that the query lacks, taken from each document in turn."""
+    own = ([name for name in _names(document[:600]) if not contains(query, name)] for document in documents)
+    return list(dict.fromkeys(name for names in zip_longest(*own) for name in names if name))[:4]
+
+
 WRITERS: dict[str, Callable[[Call], Any]] = {
-    step.__name__: step for step in (answer, extract, ledger, generate, reformulate, dedup)
+    step.__name__: step
+    for step in (answer, extract, ledger, generate, reformulate, dedup, lean_extract, lean_generate, lean_dedup)
 }
 
 
@@ -169,5 +197,5 @@ def _words_with(query: str, wanted: set[str]) -> list[str]:
 
 
 def _count(call: Call) -> int:
-    asked = re.search(r"exactly (\d+) (?:search questions|ways)", call.text)
+    asked = re.search(r"(?:exactly|up to) (\d+) (?:search|ways)", call.text)
     return int(asked.group(1)) if asked else 5

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from multiprocessing.connection import Connection
 from typing import Any
 
-from recap_audit.bench.mock_llm.server import Call, ChatServer, Response, completion
+from recap_audit.bench.mock_llm.server import Call, ChatServer, Response, as_facts, completion
 
 _NOVEL_ONE_IN = 100
 
@@ -58,6 +58,14 @@ def _reply(call: Call) -> Any:
             words = f"{query} {' '.join(call.lines('topics'))}".split()
             starts = (zlib.crc32(f"{number}{call.text}".encode()) % len(words) for number in range(10))
             return {"questions": [{"role": "concept-anchored", "question": " ".join(words[at:][:6])} for at in starts]}
+        case "lean_extract":
+            return {"facts": [" ".join(call.fenced("answer")[0].split()[:10])], "lacking": [query], "anchors": []}
+        case "lean_generate":
+            return {"searches": [" ".join(query.split()[at:][:6]) for at in range(6)]}
+        case "lean_reconcile" | "lean_judge":
+            return as_facts(call, [_verdict(query, document) for document in documents])
+        case "lean_dedup":
+            return {"groups": []}
         case "judge":
             return _verdict(query, documents[0])
         case "judge_batch":

@@ -7,8 +7,13 @@ from difflib import get_close_matches
 from functools import cache, lru_cache, partial
 from typing import Any
 
-from recap_audit.engines.llm import requests
-from recap_audit.engines.llm.batches import Item, in_batches, judge_batch
+from recap_audit.engines.llm import lean, requests
+from recap_audit.engines.llm.batches import (
+    Item,
+    initial_items,
+    judge_batch,
+    plan_batches,
+)
 from recap_audit.engines.llm.client import ModelClient
 from recap_audit.engines.llm.errors import Fault
 from recap_audit.engines.llm.gateway import Gateway, RunResources
@@ -19,12 +24,13 @@ from recap_audit.engines.local.engine import LocalEngine
 from recap_audit.engines.protocol import StepContext
 from recap_audit.errors import SetupError
 from recap_audit.prompts.catalog import prompt_hashes
-from recap_audit.state.probing import normalize
+from recap_audit.prompts.lean import FACT_REPLIES, AnswerFacts, LabelGroups, MissedFacts, Searches, ServedFacts
+from recap_audit.state.audit_state import LACKING
+from recap_audit.state.probing import contains, normalize
 from recap_audit.state.records import NOVEL, Anchor, Candidate, Cluster, Outcome, Passage, Probe, Topic, Verdict
 from recap_audit.state.settings import LEAN, STEPS, Limits, Settings, Step
-from recap_audit.threads import RankedPool
+from recap_audit.threads import ThreadPool
 
-RECONCILE_TOKENS = 8000
 NO_DOCUMENTS = "The context is insufficient: no document was retrieved."
 
 
@@ -46,13 +52,13 @@ class LlmEngine:
         self._gateway = Gateway(self.clients, limits, resources or RunResources())
         self._local = LocalEngine()
         # More threads than slots, so that the next request is ready when a slot comes free.
-        self._pool = RankedPool(limits.concurrency + max(2, limits.concurrency // 4))
+        self._pool = ThreadPool(limits.concurrency + max(2, limits.concurrency // 4))
         order = itertools.count()
         self._rank = lru_cache(maxsize=8192)(lambda query_id: next(order))
 
     def fingerprint(self, settings: Settings) -> dict[str, Any]:
         models = {step: client.fingerprint for step, client in self.clients.items()}
-        uses_scorer = settings.screen_keep < 1 or settings.grow_ledger
+        uses_scorer = settings.screen_keep < 1 or (settings.grow_ledger and not settings.track_facts)
         scorer = {"scorer": self._local.fingerprint(settings)} if uses_scorer else {}
         return {"kind": "llm", "models": models, "prompts": prompt_hashes(settings), **scorer}
 
@@ -60,7 +66,7 @@ class LlmEngine:
         return str(self._gateway.ask(ctx, requests.rewrite(ctx)).query)
 
     def answer(self, ctx: StepContext) -> str:
-        items = _initial_items(ctx)
+        items = initial_items(ctx)
         while items:
             try:
                 return str(self._gateway.ask(ctx, requests.answer(ctx, [item.passage for item in items])))
@@ -74,16 +80,29 @@ class LlmEngine:
 
     def extract(self, ctx: StepContext) -> list[str]:
         if ctx.case.answer == NO_DOCUMENTS:
+            if ctx.settings.track_facts:
+                ctx.memory[LACKING] = [ctx.case.query]
             return []
-        return list(self._gateway.ask(ctx, requests.extract(ctx)).topics)
+        reply = self._gateway.ask(ctx, requests.extract(ctx))
+        if not isinstance(reply, AnswerFacts):
+            return list(reply.topics)
+        ctx.memory.update(lean.notes_from_answer(reply))
+        return reply.facts
 
     def reconcile(self, ctx: StepContext) -> list[Outcome]:
         """Batches go in turn, each seeing the topics that earlier ones proposed."""
+
+        def send(view: StepContext, batch: Sequence[Item]) -> dict[int, list[Verdict]]:
+            reply, verdicts = self._ask_about(view, requests.reconcile, batch)
+            if isinstance(reply, ServedFacts):
+                ctx.memory.update(lean.notes_from_served(reply, ctx.memory))
+            return verdicts
+
         outcomes: list[Outcome] = []
         proposed: dict[int, Topic] = {}
-        for batch in in_batches(_initial_items(ctx), RECONCILE_TOKENS):
+        for batch in plan_batches(ctx, "reconcile", initial_items(ctx), self.clients["reconcile"].prompt_tokens):
             view = replace(ctx, topics=[*ctx.topics, *proposed.values()])
-            for outcome in judge_batch(batch, partial(self._verdicts, view, requests.reconcile)):
+            for outcome in judge_batch(batch, partial(send, view)):
                 outcomes.append(_with_proposed(outcome, proposed) if isinstance(outcome, Verdict) else outcome)
             for outcome in outcomes:
                 if isinstance(outcome, Verdict) and outcome.verdict in NOVEL and outcome.label:
@@ -93,6 +112,10 @@ class LlmEngine:
         return outcomes
 
     def find_anchors(self, ctx: StepContext) -> list[Anchor]:
+        if ctx.settings.track_facts and not ctx.settings.prompts.keys() & {"ledger", "extract"}:
+            return [
+                Anchor(text=text, source="answer", promising=True) for text in ctx.memory.get(lean.ANSWER_ANCHORS, [])
+            ]
         reply = self._gateway.ask(ctx, requests.ledger(ctx))
         return [
             *(Anchor(text=text, source="query") for text in reply.query_anchors),
@@ -100,43 +123,70 @@ class LlmEngine:
         ]
 
     def grow_anchors(self, ctx: StepContext, documents: Sequence[Passage], verdicts: Sequence[Verdict]) -> list[Anchor]:
-        """Names are picked locally, for free, from the documents that the model found relevant."""
+        """From the documents that the model found relevant: those that `lean`'s judge named, else picked locally."""
         relevant = {verdict.doc_id for verdict in verdicts if verdict.verdict != "IRRELEVANT"}
         chosen = [document for document in documents if document.id in relevant]
+        if ctx.settings.track_facts:
+            return [
+                Anchor(text=text, source="document", doc_id=document.id, promising=True)
+                for text in ctx.memory.get(lean.DOCUMENT_ANCHORS, [])
+                for document in chosen
+                if contains(document.full_text, text)
+            ]
         if ctx.iteration == 0 and not chosen:  # a cold start has no better lead than D0 itself
             return self._local.grow_anchors(ctx, documents, [])
         return self._local.grow_anchors(ctx, chosen, [v for v in verdicts if v.doc_id in relevant]) if chosen else []
 
     def generate(self, ctx: StepContext) -> list[Probe]:
-        return [Probe(**entry.model_dump()) for entry in self._gateway.ask(ctx, requests.generate(ctx)).questions]
+        reply = self._gateway.ask(ctx, requests.generate(ctx))
+        if not isinstance(reply, Searches):
+            return [Probe(**entry.model_dump()) for entry in reply.questions]
+        return [
+            Probe(question=text, anchor=next((one.text for one in ctx.anchors if contains(text, one.text)), None))
+            for text in reply.searches
+        ]
 
     def reformulate(self, ctx: StepContext, probes: Sequence[Probe]) -> list[list[str]]:
         def reword(probe: Probe) -> list[str]:
             return list(self._gateway.ask(ctx, requests.reformulate(ctx, probe)).reformulations)
 
-        return self._pool.map(self._rank(ctx.case.query_id), reword, probes)
+        return self._pool.map(reword, probes, self._rank(ctx.case.query_id))
 
     def judge(self, ctx: StepContext, candidates: Sequence[Candidate]) -> list[Outcome]:
         to_judge, sampled, screened = screen(self._local, ctx, candidates)
-        items = [Item(c.passage, _focus(ctx, c)).within(ctx.settings.excerpt_tokens) for c in to_judge]
-        ask = partial(self._verdicts, ctx, requests.judge)
-        batches = in_batches(items, ctx.settings.batch_tokens)
-        settled = self._pool.map(self._rank(ctx.case.query_id), lambda batch: judge_batch(batch, ask), batches)
+        limit = ctx.settings.excerpt_tokens
+        items = [Item.of(c.passage, _focus(ctx, c), ctx.settings).within(limit) for c in to_judge]
+        replies: dict[str, Any] = {}
+
+        def send(batch: Sequence[Item]) -> dict[int, list[Verdict]]:
+            replies[" ".join(item.passage.id for item in batch)], verdicts = self._ask_about(ctx, requests.judge, batch)
+            return verdicts
+
+        batches = plan_batches(ctx, "judge", items, self.clients["judge"].prompt_tokens)
+        judged = self._pool.map(lambda batch: judge_batch(batch, send), batches, self._rank(ctx.case.query_id))
+        # Sorted, so that the notes don't depend on which call finished first.
+        if facts := [reply for _, reply in sorted(replies.items()) if isinstance(reply, MissedFacts)]:
+            ctx.memory.update(lean.notes_from_missed(facts, ctx.memory))
         ids = [candidate.passage.id for candidate in candidates]
         local_scores = cache(lambda: dict(zip(ids, self._local.score(ctx, candidates), strict=True)))
 
         def completed(outcome: Outcome) -> Outcome:
             if not isinstance(outcome, Verdict):
                 return outcome
-            if outcome.verdict in NOVEL and outcome.confidence is None:  # the model stated none
+            if (
+                outcome.verdict in NOVEL and outcome.confidence is None and not outcome.importance
+            ):  # the model rated it in no way
                 outcome = outcome.model_copy(update={"confidence": round(local_scores()[outcome.doc_id], 3)})
             return outcome.model_copy(update={"sampled": True}) if outcome.doc_id in sampled else outcome
 
-        return [*map(completed, itertools.chain.from_iterable(settled)), *screened]
+        return [*map(completed, itertools.chain.from_iterable(judged)), *screened]
 
     def cluster(self, ctx: StepContext, labels: Sequence[str]) -> list[Cluster]:
-        if len(labels) == 1 and not ctx.topics:  # nothing to compare it with
+        if ctx.memory.get(lean.GROUPED) or (len(labels) == 1 and (ctx.settings.track_facts or not ctx.topics)):
             return []
+        reply = self._gateway.ask(ctx, requests.dedup(ctx, labels))
+        if isinstance(reply, LabelGroups):
+            return lean.read_groups(reply, labels)
         positions = {normalize(label): position for position, label in enumerate(labels)}
 
         def members(names: Sequence[str]) -> list[int]:
@@ -150,18 +200,22 @@ class LlmEngine:
                 members=members(cluster.merged_labels) or members([cluster.canonical_label]),
                 existing_topic_id=cluster.existing_topic_id if cluster.overlaps_existing else None,
             )
-            for cluster in self._gateway.ask(ctx, requests.dedup(ctx, labels)).clusters
+            for cluster in reply.clusters
         ]
 
     def finds_no_evidence(self, ctx: StepContext) -> bool | None:
-        return None
+        return None if lean.ANSWERED not in ctx.memory else not ctx.memory[lean.ANSWERED]
 
-    def _verdicts(
+    def _ask_about(
         self, ctx: StepContext, build: Callable[[StepContext, Sequence[Passage]], Request], batch: Sequence[Item]
-    ) -> dict[int, Verdict]:
+    ) -> tuple[Any, dict[int, list[Verdict]]]:
+        """The reply, and the verdicts in it."""
         documents = [item.passage for item in batch]
-        read = partial(read_verdicts, documents=documents, topics=ctx.topics)
-        return read(self._gateway.ask(ctx, replace(build(ctx, documents), usable=lambda reply: bool(read(reply)))))
+        request = build(ctx, documents)
+        reader = lean.read_facts if request.schema in FACT_REPLIES else read_verdicts
+        read = partial(reader, documents=documents, topics=ctx.topics)
+        reply = self._gateway.ask(ctx, replace(request, usable=lambda reply: bool(read(reply))))
+        return reply, read(reply)
 
 
 def _clients(llm: Any, step_llms: Mapping[Step, Any], limits: Limits) -> dict[Step, ModelClient]:
@@ -176,12 +230,6 @@ def _clients(llm: Any, step_llms: Mapping[Step, Any], limits: Limits) -> dict[St
                 "Give it with --price INPUT,OUTPUT in dollars for a million tokens, or drop the cap."
             )
     return {step: by_model[id(model)] for step, model in models.items()}
-
-
-def _initial_items(ctx: StepContext) -> list[Item]:
-    # D0 gets more room than a candidate: whatever is cut from it here may come back as a false gap.
-    tokens = 2 * ctx.settings.excerpt_tokens
-    return [Item(passage, ctx.case.query).within(tokens) for passage in ctx.case.initial]
 
 
 def _shortened(items: Sequence[Item]) -> list[Item]:

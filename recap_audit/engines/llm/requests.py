@@ -10,16 +10,34 @@ from pydantic import BaseModel
 
 from recap_audit.engines.protocol import StepContext
 from recap_audit.prompts.answer import ANSWER
+from recap_audit.prompts.catalog import prompt_in_use
 from recap_audit.prompts.dedup import DEDUP
 from recap_audit.prompts.extract import EXTRACT
-from recap_audit.prompts.generate import GENERATE, PlainQuestions, generator_inputs, generator_rules
+from recap_audit.prompts.generate import (
+    GENERATE,
+    PlainQuestions,
+    Questions,
+    generator_inputs,
+    generator_rules,
+    lean_generator_rules,
+)
 from recap_audit.prompts.judge import JUDGE, JUDGE_BATCH, relevance_rule
+from recap_audit.prompts.lean import BRIDGE, LEAN_GENERATE, LEAN_PROMPTS
 from recap_audit.prompts.ledger import LEDGER
 from recap_audit.prompts.reconcile import RECONCILE
 from recap_audit.prompts.reformulate import REFORMULATE
 from recap_audit.prompts.replies import strict_schema
 from recap_audit.prompts.rewrite import REWRITE
-from recap_audit.prompts.template import Messages, Prompt, fence, fence_documents, fence_lines, fence_topics
+from recap_audit.prompts.template import (
+    Messages,
+    Prompt,
+    fence,
+    fence_documents,
+    fence_lines,
+    fence_numbered,
+    fence_topics,
+)
+from recap_audit.state.audit_state import LACKING
 from recap_audit.state.probing import untried_anchors
 from recap_audit.state.records import Passage, Probe
 from recap_audit.state.settings import Step
@@ -51,11 +69,12 @@ def rewrite(ctx: StepContext) -> Request:
 
 
 def answer(ctx: StepContext, documents: Sequence[Passage]) -> Request:
-    return _request(ANSWER, ctx, 700, documents=fence_documents(documents))
+    return _request(prompt_in_use(ANSWER, ctx.settings), ctx, 700, documents=fence_documents(documents))
 
 
 def extract(ctx: StepContext) -> Request:
-    return _request(EXTRACT, ctx, 400)
+    prompt = prompt_in_use(EXTRACT, ctx.settings)
+    return _request(prompt, ctx, 400 if prompt is EXTRACT else 600)
 
 
 def ledger(ctx: StepContext) -> Request:
@@ -63,23 +82,31 @@ def ledger(ctx: StepContext) -> Request:
 
 
 def reconcile(ctx: StepContext, documents: Sequence[Passage]) -> Request:
-    return _about_documents(RECONCILE, ctx, documents)
+    return _about_documents(prompt_in_use(RECONCILE, ctx.settings), ctx, documents)
 
 
 def judge(ctx: StepContext, documents: Sequence[Passage]) -> Request:
-    return _about_documents(JUDGE_BATCH if ctx.settings.batch_tokens else JUDGE, ctx, documents)
+    paper = JUDGE_BATCH if ctx.settings.batch_tokens else JUDGE
+    return _about_documents(prompt_in_use(paper, ctx.settings), ctx, documents)
 
 
 def generate(ctx: StepContext) -> Request:
     settings = ctx.settings
     untried = untried_anchors(ctx.anchors, ctx.probes) if settings.try_all_anchors else []
     inputs = generator_inputs(settings, ctx.topics, ctx.anchors, untried, ctx.failed_probes)
-    max_output_tokens = 200 + 100 * settings.probes
-    request = _request(
-        GENERATE, ctx, max_output_tokens, count=str(settings.probes), rules=generator_rules(settings), **inputs
-    )
-    schema = request.schema if settings.roles else PlainQuestions
-    return replace(request, schema=schema, entries=settings.probes, usable=lambda reply: bool(reply.questions))
+    max_tokens, count = 200 + 100 * settings.probes, str(settings.probes)
+    if prompt_in_use(GENERATE, settings) is GENERATE:
+        request = _request(GENERATE, ctx, max_tokens, count=count, rules=generator_rules(settings), **inputs)
+        schema = request.schema if settings.roles else PlainQuestions
+        return replace(request, schema=schema, entries=settings.probes, usable=lambda reply: bool(reply.questions))
+    earlier = [
+        probe.question + (" (found nothing new)" if probe.failed and settings.failure_memory else "")
+        for probe in ctx.probes
+        if probe.depth is None
+    ]
+    inputs["probes"] = "\n\n" + fence_lines("probes", earlier) if earlier else ""
+    request = _request(LEAN_GENERATE, ctx, max_tokens, count=count, rules=lean_generator_rules(settings), **inputs)
+    return replace(request, schema=Questions if settings.roles else request.schema, entries=settings.probes)
 
 
 def reformulate(ctx: StepContext, probe: Probe) -> Request:
@@ -88,15 +115,20 @@ def reformulate(ctx: StepContext, probe: Probe) -> Request:
 
 
 def dedup(ctx: StepContext, labels: Sequence[str]) -> Request:
-    request = _request(DEDUP, ctx, 200 + 90 * len(labels), labels=fence_lines("labels", (f"- {x}" for x in labels)))
-    return replace(request, entries=len(labels))
+    prompt = prompt_in_use(DEDUP, ctx.settings)
+    listed = fence_lines("labels", (f"- {x}" for x in labels)) if prompt is DEDUP else fence_numbered("labels", labels)
+    return replace(_request(prompt, ctx, 200 + 90 * len(labels), labels=listed), entries=len(labels))
 
 
 def _about_documents(prompt: Prompt, ctx: StepContext, documents: Sequence[Passage]) -> Request:
-    values = {"relevance": relevance_rule(ctx.settings), "documents": fence_documents(documents)}
-    request = _request(prompt, ctx, 200 + 110 * len(documents), **values)
+    values = {
+        "relevance": relevance_rule(ctx.settings),
+        "bridge": BRIDGE if ctx.settings.bridge_evidence else "",
+        "documents": fence_documents(documents),
+    }
+    max_tokens = 600 + 30 * len(documents) if prompt in LEAN_PROMPTS else 200 + 110 * len(documents)
     hashes = tuple(content_hash(document.full_text) for document in documents)
-    return replace(request, documents=hashes, entries=len(documents))
+    return replace(_request(prompt, ctx, max_tokens, **values), documents=hashes, entries=len(documents))
 
 
 def _request(prompt: Prompt, ctx: StepContext, max_tokens: int, **values: str) -> Request:
@@ -104,6 +136,7 @@ def _request(prompt: Prompt, ctx: StepContext, max_tokens: int, **values: str) -
         "query": fence("query", ctx.case.query),
         "answer": fence("answer", ctx.case.answer),
         "topics": fence_topics(ctx.topics),
+        "lacking": fence_numbered("lacking", ctx.memory.get(LACKING, [])),
     }
     return Request(prompt.step, prompt.render(ctx.settings, **(shared | values)), prompt.reply, max_tokens)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from recap_audit.engines.local.engine import LocalEngine
 from recap_audit.engines.protocol import StepContext
+from recap_audit.state.probing import FIRST_RESULTS
 from recap_audit.state.records import Candidate, Screened
 
 MIN_KEPT = 8  # a few candidates fit in one call, so screening them would save next to nothing
@@ -23,7 +24,10 @@ def screen(scorer: LocalEngine, ctx: StepContext, candidates: Sequence[Candidate
     if keep >= len(candidates):
         return Screening(list(candidates), set(), [])
     scores = scorer.score(ctx, candidates)
-    best = set(sorted(range(len(candidates)), key=lambda position: -scores[position])[:keep])
+    # The scorer knows the query's words, not why the model wrote a probe, so a probe's first results are always read.
+    first = [ctx.settings.track_facts and min(one.ranks, default=1) <= FIRST_RESULTS for one in candidates]
+    order = sorted(range(len(candidates)), key=lambda position: (not first[position], -scores[position]))
+    best = set(order[: max(keep, sum(first))])
     result = Screening([], set(), [])
     for position, candidate in enumerate(candidates):
         doc_id = candidate.passage.id

@@ -7,6 +7,7 @@ from recap_audit.bench.mock_llm import stand_in
 from recap_audit.bench.mock_llm.server import Call
 from recap_audit.engines.llm import requests
 from recap_audit.engines.protocol import StepContext
+from recap_audit.inputs.facts import QuestionKey
 from recap_audit.prompts.replies import strict_schema
 from recap_audit.state.records import Anchor, Case, Passage, Probe, Query, Topic
 from recap_audit.state.settings import Limits, Settings
@@ -26,8 +27,12 @@ def model(gold=("g",), facts=()):
     return stand_in.StandIn(dataset, {"g": GOLD, "o": OTHER})
 
 
-def ctx(profile="lean", **known):
-    return StepContext(Case(query_id="q", query=QUERY, answer=OTHER.text), Settings(profile=profile), **known)
+def ctx(profile="paper", batch_tokens=6000, **known):
+    return StepContext(
+        Case(query_id="q", query=QUERY, answer=OTHER.text),
+        Settings(profile=profile, batch_tokens=batch_tokens),
+        **known,
+    )
 
 
 def as_call(request):
@@ -59,7 +64,7 @@ def test_labels_change_verdicts_and_nothing_else():
 def test_replies_are_as_long_as_the_prompts_ask():
     kept, dropped = reply(model(), requests.judge(ctx(), [GOLD, OTHER])).verdicts
     assert 7 <= len(kept.topic_label.split()) <= 12 and kept.reason and dropped.reason is None
-    assert len(reply(model(), requests.judge(ctx("paper"), [OTHER])).reason.split()) > 10
+    assert len(reply(model(), requests.judge(ctx(batch_tokens=0), [OTHER])).reason.split()) > 10
 
 
 @pytest.mark.parametrize(
@@ -73,21 +78,36 @@ def test_replies_are_as_long_as_the_prompts_ask():
     ],
 )
 def test_an_excerpt_counts_only_while_it_holds_the_evidence(shown, facts, verdict):
-    request = requests.judge(ctx("paper"), [GOLD.model_copy(update={"text": shown})])
+    request = requests.judge(ctx(batch_tokens=0), [GOLD.model_copy(update={"text": shown})])
     assert reply(model(facts=facts), request).verdict == verdict
 
 
-@pytest.mark.parametrize(("profile", "count"), [("paper", 5), ("lean", 10)])
-def test_probes_obey_the_prompt(profile, count):
+def test_probes_obey_the_prompt():
     anchors = [Anchor(text=name, source="answer", promising=True) for name in ("Tarn Vale", "Harl", "Ada", "Weir")]
     known = {"anchors": anchors, "topics": [Topic(id=1, label="who owns it", source="answer")], "iteration": 2}
-    probes = reply(model(), requests.generate(ctx(profile, **known))).questions
-    assert len({probe.question for probe in probes}) == count and len({probe.role for probe in probes}) >= 3
+    probes = reply(model(), requests.generate(ctx(**known))).questions
+    assert len({probe.question for probe in probes}) == 5 and len({probe.role for probe in probes}) >= 3
     assert all(probe.anchor in probe.question for probe in probes if probe.anchor)
     assert any(probe.targets_topic_id == 1 for probe in probes)
     failed = [Probe(question=probe.question, iteration=1, failed=True) for probe in probes[:3]]
-    later = reply(model(), requests.generate(ctx(profile, probes=failed, **known))).questions
+    later = reply(model(), requests.generate(ctx(probes=failed, **known))).questions
     assert not {probe.question for probe in later} & {probe.question for probe in failed}
+
+
+def test_with_an_answer_key_it_reports_facts_and_knows_what_is_lacking():
+    facts = [
+        {"fact": "Ada founded it", "vital": True, "documents": ["g"]},
+        {"fact": "It is in a vale", "vital": False, "documents": ["o"]},
+    ]
+    dataset = Dataset("d", None, [Query(id="q", query=QUERY)], {"q": {"g"}}, key={"q": QuestionKey(facts=facts)})
+    server = stand_in.StandIn(dataset, {"g": GOLD, "o": OTHER})
+    assert reply(server, requests.reconcile(ctx("lean"), [OTHER])).lacking
+    found = reply(server, requests.judge(ctx("lean", memory={"lacking": ["who"]}), [OTHER, GOLD]))
+    assert [(one.fact, one.importance, one.documents) for one in found.new] == [
+        ("It is in a vale", "minor", [1]),
+        ("Ada founded it", "major", [2]),
+    ]
+    assert found.filled == [1]
 
 
 def test_the_cost_table_is_the_price_of_the_real_requests_and_replies(tmp_path, monkeypatch):

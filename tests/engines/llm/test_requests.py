@@ -81,9 +81,12 @@ def test_each_mechanism_has_its_switch(model, off):
 
 def test_every_prompt_can_be_overridden(model):
     own = {name: f"Mine: {prompt.text}" for name, prompt in PROMPTS.items()}
+    lean = {name: own.pop(name) for name in PROMPTS if name.startswith("lean_")}
     audit(model, prompts=own, reformulations=1)
     audit(model, prompts=own, profile="lean")
-    assert {call.prompt for call in model.calls if call.text.startswith("Mine: ")} == set(PROMPTS) - {"rewrite"}
+    audit(model, prompts=lean, profile="lean", batch_tokens=0, depth=20)
+    sent = {call.prompt for call in model.calls if call.text.startswith("Mine: ")}
+    assert sent == set(PROMPTS) - {"rewrite", "lean_answer"}  # the server calls any plain text "answer"
 
 
 @pytest.mark.parametrize(
@@ -117,7 +120,7 @@ def test_screened_documents_are_listed_apart_and_a_seeded_sample_is_judged(model
     judged, dropped = ({entry.doc_id for entry in entries} for entries in (result.verdicts, result.screened))
     assert (result.status, judged | dropped, judged & dropped) == ("ok", set(result.candidate_ids), set())
     assert sum(not verdict.sampled for verdict in result.verdicts) == 12 < len(judged)
-    assert sum(len(call.fenced("document")) for call in model.sent("judge_batch")) == len(judged)
+    assert sum(len(call.fenced("document")) for call in model.sent("lean_judge")) == len(judged)
     assert screened() == result != screened(seed=1)
 
 
