@@ -9,6 +9,7 @@ from recap_audit.bench.published import Published, read_published
 from recap_audit.engines.local.split import is_held_out
 from recap_audit.errors import SetupError
 from recap_audit.inputs.columns import quoted
+from recap_audit.inputs.facts import AnswerKey, read_facts
 from recap_audit.inputs.formats.tables import read_rows
 from recap_audit.inputs.qrels import read_qrels
 from recap_audit.inputs.queries import read_queries
@@ -28,8 +29,15 @@ class Dataset:
     corpus: Path
     queries: list[Query]  # each has gold
     gold: dict[str, set[str]]
-    facts: dict[tuple[str, str], list[str]] = field(default_factory=dict)  # evidence sentences, by query and document
+    evidence: dict[tuple[str, str], list[str]] = field(default_factory=dict)  # sentences, by query and document
     notes: list[str] = field(default_factory=list)
+    key: AnswerKey = field(default_factory=dict)  # from facts.jsonl, for some or all of the queries
+
+    def labelled(self, query_id: str) -> set[str]:
+        """The documents that state a fact of the answer key or, for a query that has none, the gold ones."""
+        if query_id not in self.key:
+            return self.gold[query_id]
+        return {doc_id for fact in self.key[query_id].facts for doc_id in fact.documents}
 
 
 def dataset_name(path: Path) -> str:
@@ -91,9 +99,9 @@ def _beir(folder: Path, min_grade: int, corpus: Path | None) -> Dataset:
     left_out = len(queries) - len(labelled)
     notes = [f"Left out, with no label of grade {min_grade} or more in {labels.name}: {counted(left_out, 'query')}."]
     corpus = corpus or _first_file(folder, ("corpus.jsonl",))
-    return Dataset(
-        dataset_name(folder), corpus, labelled, gold, _facts(folder / "gold.jsonl"), notes if left_out else []
-    )
+    key = read_facts(folder / "facts.jsonl") if (folder / "facts.jsonl").is_file() else {}
+    evidence = _evidence(folder / "gold.jsonl")
+    return Dataset(dataset_name(folder), corpus, labelled, gold, evidence, notes if left_out else [], key)
 
 
 def _first_file(folder: Path, names: Iterable[str]) -> Path:
@@ -103,7 +111,7 @@ def _first_file(folder: Path, names: Iterable[str]) -> Path:
     raise SetupError(f"{paths[0]} is missing. {_BEIR}")
 
 
-def _facts(path: Path) -> dict[tuple[str, str], list[str]]:
+def _evidence(path: Path) -> dict[tuple[str, str], list[str]]:
     """Optional, from rows such as {"_id": QUERY, "evidence": [{"corpus_id": DOCUMENT, "fact": SENTENCE}]}."""
     facts: dict[tuple[str, str], list[str]] = {}
     for _, cells in read_rows(path, ("_id",)) if path.is_file() else ():

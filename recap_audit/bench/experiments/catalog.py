@@ -3,7 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from recap_audit.bench.experiments import ablation, additions, cost, deletion, failures, headline, ladder, variance
+from recap_audit.bench.experiments import (
+    ablation,
+    additions,
+    cost,
+    deletion,
+    facts,
+    failures,
+    headline,
+    ladder,
+    variance,
+)
 from recap_audit.bench.experiments.tables import Table
 from recap_audit.bench.experiments.trials import ExperimentSetup, Plan, Trials
 from recap_audit.errors import SetupError
@@ -21,6 +31,7 @@ EXPERIMENTS = {
     "ablation": Experiment(ablation.plan, ablation.tabulate),
     "variance": Experiment(variance.plan, variance.tabulate),
     "failures": Experiment(headline.plan, failures.tabulate),
+    "facts": Experiment(headline.plan, facts.tabulate),
     "additions": Experiment(additions.plan, additions.tabulate),
     "cost": Experiment(cost.plan, cost.tabulate),
     "levers": Experiment(cost.plan_levers, cost.tabulate_levers),

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from recap_audit.bench.experiments import facts
 from recap_audit.bench.experiments.measures import against, means, pooled, values
 from recap_audit.bench.experiments.tables import Row, Table
 from recap_audit.bench.experiments.trials import ExperimentSetup, Plan, Trial, Trials, TrialSpec
@@ -10,11 +11,10 @@ from recap_audit.state.settings import LEAN, Settings
 from recap_audit.state.usage import Usage
 
 LEVER_QUERIES = 20  # in the cost experiment; the levers experiment takes every query
-_OFF = {"batch_tokens": 0, "screen_keep": 1.0, "excerpt_tokens": 0, "skip_copies": False}
+_OFF = {"batch_tokens": 0, "excerpt_tokens": 0, "skip_copies": False}
 _LEVERS: dict[str, dict[str, Any]] = {
     "lean, every lever": {},
     "no batches": {"batch_tokens": 0},
-    "no screening": {"screen_keep": 1.0},
     "no excerpts": {"excerpt_tokens": 0},
     "copies judged again": {"skip_copies": False},
     "no lever": _OFF,
@@ -42,6 +42,7 @@ def tabulate(bench: ExperimentSetup, trials: Trials) -> list[Table]:
     return [
         Table("profiles", "Both profiles, for one query", rows, plot=["cost_usd", "calls", "recall_kept"]),
         Table("steps", "Calls and dollars by step, for one query", [*_steps("paper", paper), *_steps("lean", lean)]),
+        *facts.tables(bench, {"paper": paper, "lean": lean}),
         *tabulate_levers(bench, trials),
     ]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
+from recap_audit.bench.experiments import facts
 from recap_audit.bench.experiments.measures import (
     ByQuery,
     change,
@@ -34,13 +35,18 @@ def tabulate(bench: ExperimentSetup, trials: Trials) -> list[Table]:
         for search, ranked in flat.items()
     ]
     recalls = list(_recall_rows(trial, flat))
-    budget = "The matched budget is, for each query, the number of documents that its audit saw, D0 included."
-    next_ranked = "Next-ranked takes, for each query, as many documents after D0 as the audit gave as gaps' evidence."
+    budget = (
+        "The matched budget is, for each query, the number of documents that its audit saw, the served ones included."
+    )
+    next_ranked = (
+        "Next-ranked takes, for each query, as many documents below the cut as the audit gave as gaps' evidence."
+    )
     return [
         Table("recall", "Recall against flat retrieval", recalls, budget, plot=["recall"]),
         Table("depth", "Recall against depth", curves, marks=recalls[:2]),
         Table("unreachable", f"Surfaced gold that a flat top {DEEP} can't reach", list(_unreachable_rows(trial, flat))),
         Table("gaps", "The gaps against gold", _gap_rows(trial, flat[bench.searches.own]), next_ranked),
+        *facts.tables(bench, {"audit": trial}),
     ]
 
 
@@ -73,7 +79,7 @@ def _recall_rows(trial: Trial, flat: Mapping[str, Rankings]) -> Iterator[Row]:
     yield {"name": "audit, surfaced", "documents": seen, "recall": interval(surfaced)}
     yield {"name": "audit, kept", "documents": seen, "recall": interval(kept)}
     served = mean({query_id: len(result.initial_ids) for query_id, result in trial.results.items()})
-    yield row("D0", served, values(trial, "recall_initial"))
+    yield row("served", served, values(trial, "recall_initial"))
     for search, ranked in flat.items():
         yield row(f"{search}, matched budget", seen, matched_recalls(trial, ranked))
     for search, ranked in flat.items():

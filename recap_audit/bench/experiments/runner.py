@@ -9,7 +9,7 @@ from typing import Any
 from recap_audit.analysis.scoring import score_result
 from recap_audit.bench.experiments.trials import ExperimentSetup, Trial, TrialSpec
 from recap_audit.engines.llm.pricing import ModelPricing
-from recap_audit.errors import Halted
+from recap_audit.errors import BudgetExceeded
 from recap_audit.graph.components import AuditComponents
 from recap_audit.inputs.selection import digest
 from recap_audit.report.html import write_report
@@ -69,9 +69,11 @@ class ExperimentRunner:
         try:
             with progress_display() if self.progress else nullcontext(lambda _: None) as on_progress:
                 run_queries(ThreadExecutor(components), self._queries(spec), path, None, on_progress, write_report)
-        except Halted as error:
-            if elsewhere and "--max-cost" in str(error):
-                raise Halted(f"The next call could pass the cap of ${cap:g} on all trials. Raise --max-cost.") from None
+        except BudgetExceeded:
+            if elsewhere:
+                raise BudgetExceeded(
+                    f"The next call could pass the cap of ${cap:g} on all trials. Raise --max-cost."
+                ) from None
             raise
 
     def _pending(self, spec: TrialSpec) -> list[Query]:

@@ -9,7 +9,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 from pydantic import Field
 
-from recap_audit.bench.datasets import DEFAULT_SAMPLE, choose, dataset_name, load_dataset
+from recap_audit.bench.datasets import DEFAULT_SAMPLE, Dataset, choose, dataset_name, load_dataset
 from recap_audit.bench.experiments.catalog import EXPERIMENTS, OF_THE_PRODUCT, PRICED
 from recap_audit.bench.experiments.gate import measure_gate
 from recap_audit.bench.experiments.results import ExperimentResult
@@ -21,6 +21,7 @@ from recap_audit.bench.mock_llm import stand_in
 from recap_audit.engines.llm.models import load_model
 from recap_audit.errors import Halted, SetupError
 from recap_audit.inputs.columns import quoted
+from recap_audit.inputs.facts import with_copies
 from recap_audit.retrievers.source import RetrieverSource
 from recap_audit.runs.estimate import SCENARIOS
 from recap_audit.state.settings import Limits, Options, Step
@@ -65,7 +66,7 @@ class Session:
         """Runs what is missing, and saves the tables, JSON and plots. Raises Halted if it stops unfinished."""
         bench = self._bench(name)
         with _alone_in(self.out):
-            findings = self._of_the_product(name, bench) if name in OF_THE_PRODUCT else self._of_cells(name, bench)
+            findings = self._of_the_product(name, bench) if name in OF_THE_PRODUCT else self._of_trials(name, bench)
             findings.save(self.out)
         return findings
 
@@ -75,7 +76,7 @@ class Session:
         counted: dict[Path, set[str]] = {}
         totals = dict.fromkeys(SCENARIOS, Spend())
         for name in (name for name in names if name in EXPERIMENTS):
-            with self._workshop(name, self._bench(name)) as runner:
+            with self._runner(name, self._bench(name)) as runner:
                 for label, spec in EXPERIMENTS[name].plan(runner.bench).items():
                     done = counted.setdefault(runner.path(spec), set())
                     queries, estimate = runner.estimate(spec, done)
@@ -92,9 +93,9 @@ class Session:
         table = Table("estimate", "Still to run", rows)
         return ExperimentResult("dry run", dataset.name, engine, len(dataset.queries), notes, [table])
 
-    def _of_cells(self, name: str, bench: ExperimentSetup) -> ExperimentResult:
+    def _of_trials(self, name: str, bench: ExperimentSetup) -> ExperimentResult:
         trials = {}
-        with self._workshop(name, bench) as runner:
+        with self._runner(name, bench) as runner:
             plan = EXPERIMENTS[name].plan(runner.bench)
             paths = [runner.path(spec) for spec in plan.values()]  # checks every trial before any is paid for
             for number, ((label, spec), path) in enumerate(zip(plan.items(), paths, strict=True), 1):
@@ -138,8 +139,14 @@ class Session:
         is_fitted = (
             not options.model or settings.screen_keep < 1 or settings.grow_ledger or name in (*PRICED, "additions")
         )
+        if name == "facts" and not whole.dataset.key:
+            raise SetupError(f"The facts experiment needs an answer key: put facts.jsonl in {options.dataset}.")
         dataset = choose(
-            whole.dataset, is_fitted and not options.include_fitted, options.limit, options.sample, options.seed
+            self._with_key(only_keyed=name in ("facts", *PRICED)),
+            is_fitted and not options.include_fitted,
+            options.limit,
+            options.sample,
+            options.seed,
         )
         notes = ["The local scorer may have been fitted on some of these queries."] * (
             is_fitted and options.include_fitted
@@ -156,13 +163,25 @@ class Session:
             )
         return replace(whole, dataset=replace(dataset, notes=[*dataset.notes, *sorted(whole.searches.skipped), *notes]))
 
+    def _with_key(self, only_keyed: bool) -> Dataset:
+        """The dataset, with equal texts counted as one in its answer key."""
+        dataset = self._whole.dataset
+        if not dataset.key:
+            return dataset
+        passages = self._whole.searches.passages
+        key = with_copies(dataset.key, (passages[row] for row in range(len(passages))))
+        queries = [query for query in dataset.queries if query.id in key or not only_keyed]
+        if not queries:
+            raise SetupError(f"No query has an id of the answer key, such as {quoted(next(iter(key)))}.")
+        return replace(dataset, key=key, queries=queries)
+
     @contextmanager
-    def _workshop(self, name: str, bench: ExperimentSetup) -> Iterator[ExperimentRunner]:
+    def _runner(self, name: str, bench: ExperimentSetup) -> Iterator[ExperimentRunner]:
         limits, progress = self._options.limits, bool(self._say)
         if bench.model or name not in PRICED:
             yield ExperimentRunner(bench, self.out / "cells", self._models, limits, progress)
             return
-        gold = {doc_id for query in bench.dataset.queries for doc_id in bench.dataset.gold[query.id]}
+        gold = {doc_id for query in bench.dataset.queries for doc_id in bench.dataset.labelled(query.id)}
         server = stand_in.StandIn(bench.dataset, bench.searches.by_id(gold))
         limits = Limits(concurrency=4, prices={"*": stand_in.PRICE})  # no cap: these dollars are not spent
         if self._say:
