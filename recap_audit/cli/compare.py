@@ -1,22 +1,27 @@
-"""recap compare, and the flags and output that recap check shares with it."""
+"""recap compare, and the flags and output that recap check and recap tune share with it."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from recap_audit.cli.options import AsJson, flag
+from recap_audit.cli.options import RETRIEVAL, AsJson, flag
 from recap_audit.errors import SetupError
 
 if TYPE_CHECKING:
     from recap_audit.gate.result import Comparison
 
 GATE = "Gate"
+LABELS_HELP = "Your own labels, such as the marks saved from a report. They override the engine's."
 
-MaxDrop = Annotated[float, flag(GATE, "The drop in pooled coverage that is allowed; 0.03 is three points.", "X")]
+MaxDrop = Annotated[float, flag(GATE, "The drop in topic coverage that is allowed; 0.03 is three points.", "X")]
 MinQueries = Annotated[int, flag(GATE, "Fewer comparable queries are inconclusive.", "N")]
 MaxFailed = Annotated[float, flag(GATE, "A larger share of failed or unfinished queries is inconclusive.", "SHARE")]
 MaxUnjudged = Annotated[float, flag(GATE, "A larger share of unjudged documents is inconclusive.", "SHARE")]
+Strict = Annotated[
+    bool, flag(GATE, "Pass only if the 95% interval rules out a drop beyond --max-drop.", name="--strict")
+]
+Labels = Annotated[Path | None, flag(GATE, LABELS_HELP, "QRELS")]
 AsMarkdown = Annotated[bool, typer.Option("--markdown", help="Print Markdown, for a pull request.")]
 Html = Annotated[Path | None, typer.Option(help="Also write a page with every query that changed.", metavar="FILE")]
 
@@ -28,6 +33,12 @@ def compare(
     min_queries: MinQueries = 20,
     max_failed: MaxFailed = 0.1,
     max_unjudged: MaxUnjudged = 0.1,
+    strict: Strict = False,
+    labels: Labels = None,
+    retriever: Annotated[
+        str | None,
+        flag(RETRIEVAL, "The new retriever, to search for lost evidence by its own text.", "MODULE:NAME"),
+    ] = None,
     repeat: Annotated[
         list[Path] | None, flag(GATE, "Another audit of either retriever, to show noise. Repeatable.", "RUN")
     ] = None,
@@ -38,6 +49,7 @@ def compare(
     """Decide whether a retriever change lost evidence. Exit 0: passed; 1: regression; 3: inconclusive."""
     check_outputs(as_json, markdown, html)
     from recap_audit.gate import compare as compare_runs
+    from recap_audit.retrievers.imports import load_object
 
     found = compare_runs.compare(
         base,
@@ -46,12 +58,16 @@ def compare(
         min_queries=min_queries,
         max_failed=max_failed,
         max_unjudged=max_unjudged,
+        strict=strict,
+        labels=labels,
         repeats=repeat or (),
+        retriever=load_object(retriever) if retriever else None,
     )
     finish(found, as_json, markdown, html)
 
 
 def check_outputs(as_json: bool, markdown: bool, html: Path | None) -> None:
+    """Refuse output flags that can't work, before anything is computed."""
     if as_json and markdown:
         raise SetupError("Give --json or --markdown, not both.")
     if html and (html.is_dir() or html.suffix in (".json", ".jsonl")):
@@ -59,6 +75,7 @@ def check_outputs(as_json: bool, markdown: bool, html: Path | None) -> None:
 
 
 def finish(found: "Comparison", as_json: bool, markdown: bool, html: Path | None) -> None:
+    """Print the verdict, and exit with its code."""
     from recap_audit.cli.output import say
     from recap_audit.report.comparison import comparison_markdown, print_comparison, write_comparison
 

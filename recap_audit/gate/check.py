@@ -1,30 +1,28 @@
-"""The gate without a model: does another retriever still bring the evidence that an audit found?"""
+"""The gate on one audit: does another retriever still serve the evidence that the audit found?"""
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from langchain_core.runnables import RunnableConfig
 
-from recap_audit.errors import StepFailed
 from recap_audit.gate.accumulator import GateAccumulator
 from recap_audit.gate.decision import Rules
-from recap_audit.gate.evidence import RunEvidence, run_evidence
-from recap_audit.gate.matching import Text, held
-from recap_audit.gate.pairing import is_usable
+from recap_audit.gate.evidence import run_evidence
+from recap_audit.gate.indexes import Setup, chunk_size_hint, setup_differences
+from recap_audit.gate.judging import LaterVerdicts, judging_notes, later_verdicts
+from recap_audit.gate.knowledge import knowledge_of
+from recap_audit.gate.labels import Labels, LabelSource
+from recap_audit.gate.locating import IndexSearch, same_corpus
+from recap_audit.gate.matching import Text
 from recap_audit.gate.preconditions import RunHealth
 from recap_audit.gate.result import Comparison
+from recap_audit.gate.scoring import scorer_for, scorer_notes
+from recap_audit.gate.searching import Searcher, batches
 from recap_audit.retrievers.adapter import RetrieverAdapter
 from recap_audit.runs.run import Run, as_run
-from recap_audit.runs.storage.differences import differences
-from recap_audit.state.records import Passage
 from recap_audit.state.result import AuditResult
 from recap_audit.state.settings import Limits
-from recap_audit.threads import map_in_pool
-
-_BATCHES_AHEAD = 4
 
 
 def check(
@@ -36,97 +34,111 @@ def check(
     min_queries: int = 20,
     max_failed: float = 0.1,
     max_unjudged: float = 0.1,
+    strict: bool = False,
+    labels: LabelSource = None,
+    llm: Any = None,
     id_key: str | None = None,
     limits: Limits | None = None,
     config: RunnableConfig | None = None,
 ) -> Comparison:
-    """One search for each query of `run`, in that query's context. `k` and `id_key` default to the run's."""
-    rules = Rules(max_drop=max_drop, min_queries=min_queries, max_failed=max_failed, max_unjudged=max_unjudged)
-    run = as_run(run)
+    """Search an audit's queries with another retriever, and decide whether it has lost evidence.
+
+    Args:
+        run: The audit of the retriever in use, or its folder.
+        retriever: The changed retriever, in any form that `Auditor` takes.
+        k: Documents to retrieve. Default: the run's `k`, or else the retriever's own.
+        max_drop: The drop in topic coverage that is allowed.
+        min_queries: Fewer comparable queries are inconclusive.
+        max_failed: A larger share of failed or unfinished queries is inconclusive.
+        max_unjudged: A larger share of documents that the audit, or `llm`, failed to judge is inconclusive.
+        strict: Pass only if the interval rules out a drop beyond `max_drop`.
+        labels: A person's labels, which override the engine's: a qrels file, or `{query_id: {doc_id: grade}}`.
+        llm: The chat model that judged the run. It then judges the documents that nobody has judged, in about one
+            call a query, and the verdicts are kept in the run folder. A run of the local engine needs none.
+        id_key: The metadata key that identifies a document. Default: the run's.
+        limits: Concurrency, timeouts, and the cap on what `llm` may cost.
+        config: Passed to each search.
+
+    Raises:
+        Halted: The cap on cost was reached. The same call with a higher cap carries on.
+    """
+    rules = Rules(
+        max_drop=max_drop, min_queries=min_queries, max_failed=max_failed, max_unjudged=max_unjudged, strict=strict
+    )
+    run, limits = as_run(run), limits or Limits()
     saved = run.manifest.settings
     settings = saved.changed(k=saved.k if k is None else k, id_key=id_key or saved.id_key)
-    limits = limits or Limits()
     adapter = RetrieverAdapter(retriever, id_key=settings.id_key, limits=limits)
-    health, accumulator = RunHealth(str(run.path), run.manifest.summary.queries), GateAccumulator()
-    errors: list[str] = []
-    returned = unjudged = logged = 0
-
-    def search(result: AuditResult) -> list[Passage] | StepFailed | None:
-        if not is_usable(result) or len(errors) > rules.max_failed * health.queries:  # don't wait on a dead server
-            return None
-        try:
-            return adapter.search(result.query, settings.k, context=result.context, config=config)
-        except StepFailed as failure:
-            return failure
-
-    with ThreadPoolExecutor(limits.retriever_concurrency if adapter.may_spend else 1, "recap-check") as pool:
-        for batch in _batches(map(health.add, run), _BATCHES_AHEAD * limits.retriever_concurrency):
-            for result, answer in zip(batch, map_in_pool(pool, search, batch), strict=True):
-                if not isinstance(answer, list):
-                    accumulator.failed += 1
-                    errors += [answer.reason] if answer else []
-                    continue
-                base, new = run_evidence(run, result), RunEvidence([Text(passage) for passage in answer], [])
-                accumulator.add(result, base, new)
-                returned += len(answer)
-                unjudged += _never_judged(run, result, new.initial)
-                logged += result.initial_from == "log"
+    before = Setup.of_run(run.manifest)
+    now = Setup.of_adapter(adapter, settings, before)
+    health = RunHealth(str(run.path), run.manifest.summary.queries)
+    searcher = Searcher(adapter, settings.k, rules.max_failed * health.queries, limits, config)
+    index = IndexSearch(adapter, config, ranks=True, complete=same_corpus(before.retriever, now.retriever))
+    replay = _Replay(run, searcher, index, Labels(labels, run))
+    with later_verdicts(run, llm, limits) as later:
+        for batch in batches(map(health.add, run), limits):
+            replay.add(batch, later)
 
     unmet_preconditions = health.unmet_preconditions(rules)
-    if len(errors) > rules.max_failed * health.queries:
+    accumulator, errors = replay.accumulator, searcher.errors
+    returned = accumulator.documents["new"]
+    notes = [*judging_notes(run, replay.unjudged, returned, later), *scorer_notes(run.manifest), *replay.labels.notes]
+    if searcher.gave_up:
         unmet_preconditions.append(
             f"The new retriever failed on more than {rules.max_failed * 100:g}% of {health.queries} queries "
             f"(--max-failed). The first error: {errors[0]}"
         )
-    notes = [
-        "A check can't credit documents that nobody has judged"
-        + (f", and {unjudged} of the {returned} now retrieved are such. " if returned else ". ")
-        + "So a different but equally good retriever looks worse than it is: audit it, and use recap compare."
-    ]
-    if errors and not unmet_preconditions:
+    elif errors:
         notes.append(f"The new retriever failed on {len(errors)} queries. The first error: {errors[0]}")
-    if k is None and saved.k is not None:
+    if len(later.errors) > rules.max_unjudged * returned:
+        unmet_preconditions.append(
+            f"The model failed to judge {len(later.errors)} of {returned} documents: more than "
+            f"{rules.max_unjudged * 100:g}% (--max-unjudged). The first error: {later.errors[0]}"
+        )
+    if k is None and saved.k is not None and now.retriever.get("k") != saved.k and not now.index:
         notes.append(f"k is {saved.k}, as in the run, whatever the retriever's own k. Give --k to test another.")
-    if logged:
-        notes.append(f"For {logged} queries the base is what the log says was served.")
-    before = {"k": saved.k, "retriever": run.manifest.fingerprints.retriever}
+    if replay.logged:
+        notes.append(f"For {replay.logged} queries the base is what the log says was served.")
     return accumulator.comparison(
         rules,
         unmet_preconditions,
-        notes,
+        [*notes, *chunk_size_hint(run, now)],
         (health.queries, health.results),
         gate="check",
         base=str(run.path),
         new="the new retriever",
         engine=run.manifest.engine,
-        differences=differences(before, {"k": settings.k, "retriever": adapter.fingerprint()}),
-        unjudged_new=unjudged / returned if returned else None,
+        differences=setup_differences(before, now),
+        unjudged_new=replay.unjudged / returned if returned else None,
+        judged=later.judged,
+        usage=later.usage,
     )
 
 
-def _batches(results: Iterator[AuditResult], size: int) -> Iterator[list[AuditResult]]:
-    while batch := list(islice(results, size)):
-        yield batch
+class _Replay:
+    """Searches, judges and measures a run's queries, a batch at a time."""
 
+    def __init__(self, run: Run, searcher: Searcher, index: IndexSearch, labels: Labels) -> None:
+        self._run, self._searcher, self._index, self.labels = run, searcher, index, labels
+        self._scorer = scorer_for(run.manifest)
+        self.accumulator = GateAccumulator()
+        self.unjudged = self.logged = 0
 
-def _never_judged(run: Run, result: AuditResult, retrieved: list[Text]) -> int:
-    """How many of these are mostly text on which the audit gave no verdict."""
-    judged = {*result.initial_ids, *(verdict.doc_id for verdict in result.verdicts)}
-    judged -= {entry.doc_id for entry in result.unjudged}
-    keys = {result.document_keys.get(doc_id) for doc_id in judged}
-    others = [text for text in retrieved if text.passage.key not in keys]
-    if not others:
-        return 0
-    known = [Text(passage) for passage in run.documents(result, judged).values()]
-    return sum(2 * len(held(text, _sharing_a_snippet(text, known))) < len(text.words) for text in others)
-
-
-def _sharing_a_snippet(text: Text, known: list[Text]) -> Iterator[Text]:
-    """A quick sieve: if two cuts overlap by half of the shorter, one holds the other's middle."""
-    middle = _middle(text)
-    return (other for other in known if middle in other.squashed or _middle(other) in text.squashed)
-
-
-def _middle(text: Text) -> str:
-    half = len(text.squashed) // 2
-    return text.squashed[max(0, half - 8) : half + 8]
+    def add(self, batch: list[AuditResult], later: LaterVerdicts) -> None:
+        found = zip(batch, self._searcher.search(batch), strict=True)
+        served = [(result, [Text(passage) for passage in hits.passages]) for result, hits in found if hits]
+        self.accumulator.failed += len(batch) - len(served)
+        marks = [self.labels.marks([(self._run, result)], new) for result, new in served]
+        unseen = [
+            (result, [] if self._scorer else own.unlabelled(later.unseen(result, new)))
+            for (result, new), own in zip(served, marks, strict=True)
+        ]
+        later.judge(unseen)
+        for (result, new), own, (_, texts) in zip(served, marks, unseen, strict=True):
+            verdicts = later.on(result, texts)
+            audit = run_evidence(self._run, result, verdicts)
+            known = knowledge_of(result.searched, [audit], [*audit.initial, *new], own, self._scorer)
+            self.accumulator.add(result, known, audit.initial, new, partial(self._index.locate, result, served=new))
+            self.accumulator.unjudged += 0 if known.is_blind else len(texts) - len(verdicts)
+            self.unjudged += len(texts) - len(verdicts)
+            self.logged += result.initial_from == "log"

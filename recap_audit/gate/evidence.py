@@ -1,30 +1,36 @@
-"""A document that an audit tied to a topic, and the parts of it that matter."""
+"""What an audit knows of one query: its topics, the documents that back them, and the sentences that matter."""
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
 
 from recap_audit.gate.matching import Places, Text, held
 from recap_audit.runs.run import Run
-from recap_audit.state.records import Overflow, Passage, Topic
+from recap_audit.state.records import NOVEL, Contradiction, Importance, Passage, Verdict
 from recap_audit.state.result import AuditResult
 from recap_audit.text.excerpts import OMISSION
 from recap_audit.text.sameness import Served, squash
 from recap_audit.text.tokens import stem, terms
 
-_NEAR_BEST = 0.5  # a sentence matters if it matches this well, beside the best one
+MAJOR, MINOR = 1.0, 0.25  # the weights of topics
+_CONFIDENT = 0.7  # where the engine states no importance, a gap below this confidence is minor
+_NEAR_BEST = 0.5  # a sentence matters if its score is at least this share of the best one's
+_SAME_LABEL = 0.6  # the share of their terms that two labels of one topic have in common
 
 
 @dataclass(eq=False)
 class Evidence:
+    """A document that backs the topics named by `labels`. `quote` is the passage that the judge pointed to."""
+
     text: Text
     query: str
     labels: list[str]
     quote: str = ""
 
-    def topics_held(self, documents: list[Text]) -> list[str]:
+    def topics_held(self, documents: Sequence[Text]) -> list[str]:
         """The labels for which `documents` hold at least half of a sentence that matters."""
         places = held(self.text, documents, self._asked)
         if not places or places == self.text.places:
@@ -66,32 +72,117 @@ class Evidence:
         return [math.fsum(math.log(1 + len(matches) / frequency[term]) for term in match) for match in matches]
 
 
+@dataclass(eq=False)
+class KnownTopic:
+    """Something that a good answer needs. One served document that backs it is enough to cover it."""
+
+    label: str
+    weight: float
+    sources: dict[Evidence, str]  # each document that backs it, with the topic's label in that document's audit
+    doubt: float = 0.0  # the chance that it isn't needed at all; only the local scorer states one
+    similar: dict[Text, float] = field(default_factory=dict)  # the chance that another document says the same
+
+    def held_by(self, documents: Sequence[Text]) -> list[Evidence]:
+        """The sources whose relevant part is in `documents`."""
+        return [source for source, label in self.sources.items() if label in source.topics_held(documents)]
+
+
 @dataclass
 class RunEvidence:
-    """What one run brings to a query: its D0, and its evidence."""
+    """One run's knowledge of a query."""
 
-    initial: list[Text]
-    evidence: list[Evidence]
+    initial: list[Text]  # the served documents
+    evidence: list[Evidence] = field(default_factory=list)
+    topics: list[KnownTopic] = field(default_factory=list)
+    has_evidence: bool = False  # something, served or not, is likely to answer the query
 
 
-def run_evidence(run: Run, result: AuditResult) -> RunEvidence:
-    holders: list[Topic | Overflow] = [*result.topics, *result.overflow]
-    labels: dict[str, dict[str, None]] = {}
-    for holder in holders:
-        for doc_id in holder.evidence:
-            labels.setdefault(doc_id, {})[holder.label] = None
-    ids = dict.fromkeys([*result.initial_ids, *labels])
-    passages = run.documents(result, ids)
-    texts = {doc_id: Text(passages.get(doc_id) or Passage(id=doc_id)) for doc_id in ids}
-    initial = [texts[doc_id] for doc_id in result.initial_ids]
-    quotes = {verdict.doc_id: verdict.quote for verdict in result.verdicts}
-    for doc_id in labels.keys() & {verdict.doc_id for verdict in result.verdicts if verdict.partial}:
-        # D0 held a part of it, and the evidence is the rest.
-        whole = texts[doc_id].passage
-        rest = Served(text.passage for text in initial).rest_of(whole)
-        texts[doc_id] = Text(whole.model_copy(update={"text": rest or whole.text}))
-    evidence = [Evidence(texts[one], result.query, list(labels[one]), quotes.get(one, "")) for one in labels]
-    return RunEvidence(initial, evidence)
+def run_evidence(run: Run, result: AuditResult, later: Sequence[tuple[Text, Verdict]] = ()) -> RunEvidence:
+    """Read one query's evidence from its run.
+
+    Args:
+        run: The run, which holds the documents' text.
+        result: The query's result.
+        later: Documents that were judged after the audit, against its topics.
+    """
+    holders = _topics_of(result)
+    passages = run.documents(result, {*result.initial_ids, *(one for _, _, ids in holders for one in ids)})
+    texts = {doc_id: Text(passage) for doc_id, passage in passages.items()}
+    initial = [texts.setdefault(doc_id, Text(Passage(id=doc_id))) for doc_id in result.initial_ids]
+    verdicts = {verdict.doc_id: verdict for verdict in result.verdicts}
+    topics = [KnownTopic(label, weight, {}) for label, weight, _ in holders]
+    evidence: dict[str, Evidence] = {}
+    for topic, (_, _, ids) in zip(topics, holders, strict=True):
+        for doc_id in ids:
+            if doc_id not in evidence:
+                text, verdict = texts.get(doc_id) or Text(Passage(id=doc_id)), verdicts.get(doc_id)
+                text = _unserved_part(text, initial) if verdict and verdict.partial else text
+                evidence[doc_id] = Evidence(text, result.searched, [], verdict.quote if verdict else "")
+            _tie(topic, evidence[doc_id])
+    known = RunEvidence(initial, list(evidence.values()), topics, result.finding not in (None, "no_evidence"))
+    _add_verdicts(known, result, later)
+    known.topics = [topic for topic in known.topics if topic.sources]
+    return known
+
+
+def label_similarity(one: str, other: str) -> float:
+    """The share of their terms that two labels have in common, from 0 to 1."""
+    first, second = frozenset(terms(one)), frozenset(terms(other))
+    return len(first & second) / len(first | second) if first or second else float(one == other)
+
+
+def _topics_of(result: AuditResult) -> list[tuple[str, float, list[str]]]:
+    """Each topic's label, weight and evidence. The result's own topics come first, in order."""
+    backers = {topic.id: list(topic.evidence) for topic in result.topics}
+    for verdict in result.verdicts:  # a document that adds a topic may back known ones too
+        for topic_id in backers.keys() & verdict.covers if verdict.verdict in NOVEL else ():
+            backers[topic_id].append(verdict.doc_id)
+    disputes = result.contradiction_groups or [
+        Contradiction(label="a contradiction of the answer", evidence=result.contradictions)
+    ]
+    return [
+        *((one.label, _weight(one.importance, one.confidence), backers[one.id]) for one in result.topics),
+        *((one.label, MINOR if one.iteration else MAJOR, one.evidence) for one in result.overflow),
+        *((one.label, MAJOR, one.evidence) for one in disputes),
+    ]
+
+
+def _weight(importance: Importance | None, confidence: float | None) -> float:
+    if importance:
+        return MAJOR if importance == "major" else MINOR
+    return MAJOR if confidence is None or confidence >= _CONFIDENT else MINOR
+
+
+def _add_verdicts(known: RunEvidence, result: AuditResult, later: Sequence[tuple[Text, Verdict]]) -> None:
+    by_id = dict(zip((topic.id for topic in result.topics), known.topics, strict=False))
+    for text, verdict in later:
+        if verdict.verdict == "IRRELEVANT":
+            continue
+        topics = [by_id[topic_id] for topic_id in verdict.covers if topic_id in by_id]
+        if verdict.verdict != "REDUNDANT":
+            label = verdict.label or text.passage.title or text.passage.id
+            weight = _weight(verdict.importance, verdict.confidence)
+            twin = max(known.topics, key=lambda topic: label_similarity(topic.label, label))
+            if label_similarity(twin.label, label) < _SAME_LABEL:
+                known.topics.append(twin := KnownTopic(label, weight, {}))
+            topics.append(twin)
+        if topics:
+            known.evidence.append(Evidence(text, result.searched, [], verdict.quote))
+            known.has_evidence |= any(topic.weight == MAJOR for topic in topics)
+        for topic in topics:
+            _tie(topic, known.evidence[-1])
+
+
+def _tie(topic: KnownTopic, source: Evidence) -> None:
+    topic.sources[source] = topic.label
+    if topic.label not in source.labels:
+        source.labels.append(topic.label)
+
+
+def _unserved_part(text: Text, served: Sequence[Text]) -> Text:
+    """A part of this document was served, so the evidence is the rest."""
+    rest = Served(one.passage for one in served).rest_of(text.passage)
+    return Text(text.passage.model_copy(update={"text": rest})) if rest else text
 
 
 def _mostly_in(part: range, places: Places) -> bool:

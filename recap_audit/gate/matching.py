@@ -4,14 +4,14 @@ Two cuts of one text agree until one of them ends. Look-alikes (a shared footer,
 version) don't: on one side of what they share, both go on with words of their own.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 
 from recap_audit.state.records import Passage
 from recap_audit.text.sameness import MIN_PART_CHARS, squash
 from recap_audit.text.sentences import sentences
-from recap_audit.text.tokens import stem, words
+from recap_audit.text.tokens import STOP_WORDS, stem, words
 
 _RUN = 4  # words in a row that count as shared text
 _WORDS_PER_SLIP = 50  # another parser leaves a stray page number or footnote mark
@@ -22,10 +22,13 @@ Places = frozenset[int]  # positions in `Text.words`
 
 
 class Text:
+    """A passage, split up for matching."""
+
     def __init__(self, passage: Passage) -> None:
         self.passage = passage
         self.body = passage.text if passage.text.strip() else passage.title
         self.squashed = squash(self.body)
+        self.shared_with: dict[tuple[Text, frozenset[str]], Places] = {}  # what `shared` has worked out
 
     @cached_property
     def sentences(self) -> list[list[str]]:
@@ -58,6 +61,10 @@ class Text:
         return words(first) if len(first) <= _MAX_HEADING_CHARS and len(rest) > len(first) else []
 
     @cached_property
+    def terms(self) -> frozenset[str]:
+        return frozenset(stem(word) for word in set(self.words) - STOP_WORDS)
+
+    @cached_property
     def title(self) -> frozenset[str]:
         return frozenset(words(self.passage.title))
 
@@ -72,7 +79,51 @@ def held(text: Text, others: Iterable[Text], asked: frozenset[str] = frozenset()
     return found
 
 
+def mostly_held(text: Text, others: Iterable[Text]) -> bool:
+    """Whether `others` hold at least half of `text`. It is quick even for hundreds of others."""
+    return 2 * len(held(text, _overlapping(text, others))) >= len(text.words)
+
+
+def same_texts(texts: Sequence[Text]) -> list[list[int]]:
+    """Positions in `texts`, grouped so that each group is one text in several cuts, the longest first.
+
+    A text starts a group only if the earlier groups lack most of it, so neighbours that merely overlap stay apart.
+    """
+    groups: list[list[int]] = []
+    # Sorted by content, so that the groups don't depend on which run is the base.
+    for at in sorted(range(len(texts)), key=lambda at: (-len(texts[at].squashed), texts[at].squashed)):
+        overlaps = [shared(texts[at], texts[group[0]]) for group in groups]
+        if 2 * len(frozenset().union(*overlaps)) > len(texts[at].words):
+            groups[overlaps.index(max(overlaps, key=len))].append(at)
+        else:
+            groups.append([at])
+    return groups
+
+
 def shared(text: Text, other: Text, asked: frozenset[str] = frozenset()) -> Places:
+    """The words of `text` that `other` holds. `asked` is the query's terms, which an edit must keep."""
+    key = other, asked if text.passage.id == other.passage.id else frozenset()
+    if key not in text.shared_with:
+        text.shared_with[key] = _shared(text, *key)
+    return text.shared_with[key]
+
+
+def _overlapping(text: Text, others: Iterable[Text]) -> Iterator[Text]:
+    """If two cuts overlap by half of the shorter, one holds the other's middle."""
+    middle = _middle(text)
+    return (
+        other
+        for other in others
+        if middle in other.squashed or _middle(other) in text.squashed or other.passage.id == text.passage.id
+    )
+
+
+def _middle(text: Text) -> str:
+    half = len(text.squashed) // 2
+    return text.squashed[max(0, half - 8) : half + 8]
+
+
+def _shared(text: Text, other: Text, asked: frozenset[str]) -> Places:
     same_id = text.passage.id == other.passage.id
     if not (text.squashed and other.squashed):  # only here does the id alone decide
         return text.places if same_id else frozenset()

@@ -16,8 +16,15 @@ class Pair(NamedTuple):
 
 
 def question(result: AuditResult) -> str:
-    """The same words under another filter or tenant are another question."""
-    return json.dumps([normalize(result.query), result.context or {}], sort_keys=True, default=str)
+    """The same words in another conversation, or under another filter or tenant, are another question."""
+    # Only the user's turns: the assistant's may have been written anew, by the retriever under test.
+    earlier = [normalize(turn.text) for turn in result.history if turn.role == "user"]
+    return json.dumps([normalize(result.query), earlier, result.context or {}], sort_keys=True, default=str)
+
+
+def search_of(result: AuditResult) -> str:
+    """Queries with the same value repeat one question, and count once."""
+    return question(result) + normalize(result.searched)
 
 
 def pair_up(base: Iterable[AuditResult], new: Iterable[AuditResult]) -> list[Pair]:
@@ -43,12 +50,12 @@ def served_nothing(result: AuditResult) -> bool:
 
 
 def is_usable(result: AuditResult) -> bool:
-    """An empty D0 often fails the audit, yet its coverage is known: none."""
+    """Having no served document often fails the audit, yet the coverage is known: none."""
     return result.status != "failed" or served_nothing(result)
 
 
 def same_documents(base: RunEvidence, new: RunEvidence) -> bool:
-    """A log gives ids or texts, and each run's retriever may fill in the other differently."""
+    """Whether both runs were served the same documents, by id or by text: a log may give only one of the two."""
     return len(base.initial) == len(new.initial) and all(
         one.passage.id == other.passage.id or (one.squashed and one.squashed == other.squashed)
         for one, other in zip(base.initial, new.initial, strict=True)
@@ -56,14 +63,10 @@ def same_documents(base: RunEvidence, new: RunEvidence) -> bool:
 
 
 def slim(result: AuditResult) -> AuditResult:
-    """Only what pooling reads, so that two large runs fit in memory."""
-    evidence = result.evidence_ids
-    kept = evidence.union(result.initial_ids)
+    """Only what the gate reads, so that two large runs fit in memory."""
     return result.model_copy(
         update={
-            "verdicts": [verdict for verdict in result.verdicts if verdict.doc_id in evidence],
-            "document_keys": {doc_id: key for doc_id, key in result.document_keys.items() if doc_id in kept},
+            "verdicts": [verdict for verdict in result.verdicts if verdict.verdict != "IRRELEVANT"],
             **{name: [] for name in ("candidate_ids", "anchors", "probes", "screened", "unjudged")},
-            "ranks": {},
         }
     )

@@ -5,17 +5,18 @@ from typing import Any
 
 from recap_audit.gate.decision import Rules
 from recap_audit.gate.pairing import is_usable
+from recap_audit.runs.run import Run
 from recap_audit.runs.storage.differences import differences, listed
 from recap_audit.runs.storage.manifest import Manifest
 from recap_audit.state.result import AuditResult
 from recap_audit.state.settings import STEPS
 
 SAME_LOG = (
-    "Both runs took their first documents from the same log, so the retriever was never tested. "
+    "Both runs took their served documents from the same log, so the retriever was never tested. "
     "Audit the new retriever with --ignore-log."
 )
-# What is being tested, and what can't change the evidence. Prompts are compared by hash, with the engine.
-_FREE_SETTINGS = {"k", "id_key", "rank_depth", "profile", "seed", "prompts", "temperatures"}
+# What is being tested, and what can't change the evidence. The engine's fingerprint covers prompts and the encoder.
+_FREE_SETTINGS = {"encoder", "k", "id_key", "rank_depth", "profile", "seed", "prompts", "temperatures"}
 
 
 @dataclass
@@ -33,6 +34,7 @@ class RunHealth:
     initial_unjudged: int = 0
 
     def add(self, result: AuditResult) -> AuditResult:
+        """Count `result`, and hand it back."""
         self.results += 1
         if not is_usable(result):
             self.failed += 1
@@ -50,6 +52,7 @@ class RunHealth:
         return max(self.planned, self.results)
 
     def unmet_preconditions(self, rules: Rules) -> list[str]:
+        """A sentence for each of the limits in `rules` that the run is over."""
         unfinished = self.queries - self.results
         found = []
         if _over(self.failed + unfinished, self.queries, rules.max_failed):
@@ -60,7 +63,7 @@ class RunHealth:
             )
         for kind, part, whole in (
             ("candidates", self.candidates_unjudged, self.candidates),
-            ("first documents", self.initial_unjudged, self.initial),
+            ("served documents", self.initial_unjudged, self.initial),
         ):
             if _over(part, whole, rules.max_unjudged):
                 found.append(
@@ -76,8 +79,14 @@ def other_method(base: Manifest, new: Manifest) -> str | None:
     return listed(found) if found else None
 
 
-def tested(base: Manifest, new: Manifest) -> list[str]:
-    return differences(_subject(base), _subject(new))
+def mixed_runs(*runs: Run) -> list[str]:
+    """Part of a mixed run was judged by one version and part by another, so a difference could be the judge's."""
+    return [
+        f"{run.path} is mixed: an upgrade of recap-audit changed how it judges while the run was unfinished. "
+        "Audit it again with a fresh --out."
+        for run in runs
+        if run.manifest.mixed
+    ]
 
 
 def _method(manifest: Manifest) -> dict[str, Any]:
@@ -88,12 +97,6 @@ def _method(manifest: Manifest) -> dict[str, Any]:
         "temperature": {step: settings.temperature(step) for step in STEPS},
         "fingerprint": manifest.fingerprints.engine,
     }
-
-
-def _subject(manifest: Manifest) -> dict[str, Any]:
-    """The application's own chain belongs here: it usually has the retriever inside it."""
-    prints, settings = manifest.fingerprints, manifest.settings
-    return {"k": settings.k, "id_key": settings.id_key, "retriever": prints.retriever, "reader": prints.reader}
 
 
 def _over(part: int, whole: int, share: float) -> bool:

@@ -4,7 +4,8 @@ import pytest
 
 from recap_audit.errors import SetupError
 from recap_audit.gate.compare import compare
-from recap_audit.gate.decision import Rules, decide, detectable_drop
+from recap_audit.gate.decision import Measurements, Rules, decide, detectable_drop
+from recap_audit.gate.pool import Shift
 from recap_audit.state.records import Passage, Unjudged
 from tests.support.gate_runs import fact, failure, holding, result
 
@@ -98,7 +99,7 @@ def test_failed_and_unfinished_queries_share_one_limit(run, failed, unfinished, 
     assert compare(base, new, max_failed=0.2).passed
 
 
-@pytest.mark.parametrize(("letter", "kind"), [("z", "candidates"), ("a", "first documents")])
+@pytest.mark.parametrize(("letter", "kind"), [("z", "candidates"), ("a", "served documents")])
 def test_too_many_unjudged_documents(run, letter, kind):
     def half_judged(n):
         unjudged = [Unjudged(doc_id=f"{letter}{n}", reason="filtered")]
@@ -128,7 +129,7 @@ def test_what_is_under_test_may_differ(run):
     other = {"k": 3, "id_key": "uid", "rank_depth": 0, "profile": "paper", "temperatures": {"generate": 0.3}}
     found = compare(run(holding("a")), run(holding("a"), prints={"retriever": {"search": "bm25"}}, **other))
     assert found.passed
-    assert "k: None, now 3" in found.differences
+    assert "k: the retriever's own, now 3" in found.differences
 
 
 def test_one_log_tests_no_retriever(run):
@@ -186,7 +187,7 @@ def test_impossible_rules(run, rule):
 
 
 def test_a_drop_of_the_detectable_size_is_caught_about_four_times_in_five():
-    drop = detectable_drop([(1.0, 1.0)] * 100, max_drop=0.03)
+    drop = detectable_drop([Shift(1.0, 1.0)] * 100, max_drop=0.03)
     draw = random.Random(0)
-    samples = ([(1.0, float(draw.random() >= drop)) for _ in range(100)] for _ in range(100))
-    assert 72 <= sum(decide(sample, Rules())[0] == "regression" for sample in samples) <= 97
+    samples = ([Shift(1.0, float(draw.random() >= drop)) for _ in range(100)] for _ in range(100))
+    assert 72 <= sum(decide(Measurements(sample), Rules()).verdict == "regression" for sample in samples) <= 97

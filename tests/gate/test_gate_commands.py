@@ -43,7 +43,7 @@ def test_users_text_stays_text(run, tmp_path):
     outside_code = "".join(markdown.split("`")[::2])
     assert "@team" in markdown
     assert not any(sign in outside_code for sign in ("<script", "@team", "![", "\x1b"))
-    assert markdown.split("</summary>")[1].strip().splitlines()[2].count("|") == 6
+    assert markdown.split("</summary>")[1].strip().splitlines()[2].count("|") == 7
 
 
 @pytest.mark.parametrize(

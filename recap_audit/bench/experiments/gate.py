@@ -20,7 +20,8 @@ from recap_audit.engines.local.split import is_held_out
 from recap_audit.errors import SetupError
 from recap_audit.gate.check import check
 from recap_audit.gate.compare import compare
-from recap_audit.gate.decision import Rules, decide
+from recap_audit.gate.decision import Measurements, Rules, decide
+from recap_audit.gate.pool import Shift
 from recap_audit.gate.result import EXIT_CODES, Comparison
 from recap_audit.inputs.corpus import read_corpus
 from recap_audit.inputs.qrels import read_qrels
@@ -64,7 +65,7 @@ CONDITIONS = (
 class _Audited(NamedTuple):
     run: Run
     retriever: Any
-    recall: float  # of D0, by the gold labels; a chunk counts for its document
+    recall: float  # of the served documents, by the gold labels; a chunk counts for its document
 
 
 def measure_gate(
@@ -121,6 +122,7 @@ def _rates(comparisons: list[Comparison], draws: list[list[str]]) -> dict[str, A
     return {
         **{verdict: verdicts[verdict] for verdict in EXIT_CODES},
         "on_all_queries": [one.verdict for one in comparisons],
+        "topic_change": mean(one.topic_coverage.change.mean for one in comparisons if one.topic_coverage),
         "coverage_change": mean(one.coverage.change.mean for one in comparisons if one.coverage),
         "gap_count_change": mean(one.gap_count.change.mean for one in comparisons if one.gap_count),
         "unjudged_new": mean(one.unjudged_new for one in comparisons),
@@ -128,5 +130,14 @@ def _rates(comparisons: list[Comparison], draws: list[list[str]]) -> dict[str, A
 
 
 def _verdict(comparison: Comparison, draw: list[str]) -> str:
-    coverage = {query.query_id: (query.base, query.new) for query in comparison.queries}
-    return decide([coverage[query_id] for query_id in draw if query_id in coverage], Rules())[0]
+    queries = {query.query_id: query for query in comparison.queries}
+    drawn = [queries[query_id] for query_id in draw if query_id in queries]
+    changed = {query.query_id: query.served_changed for query in comparison.no_evidence if not query.compared}
+    blind = [changed[query_id] for query_id in draw if query_id in changed]
+    measured = Measurements(
+        topics=[Shift(query.topic_base, query.topic_new, query.doubt) for query in drawn],
+        gone=[Shift(0, -query.left_index if comparison.left_index else 0) for query in drawn],
+        blind=len(blind),
+        blind_changed=sum(blind),
+    )
+    return decide(measured, Rules()).verdict

@@ -1,0 +1,104 @@
+"""The topics that a good answer to one query needs, and how much of them a list of documents covers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recap_audit.gate.evidence import Evidence, KnownTopic, RunEvidence, label_similarity
+from recap_audit.gate.matching import Text, same_texts
+
+Floats = NDArray[np.float64]
+
+_RELATED_LABELS = 0.2  # below this similarity, topics that share only some of their evidence stay apart
+
+
+class Shift(NamedTuple):
+    """How one query's topic coverage differs between two lists of documents."""
+
+    base: float
+    new: float
+    doubt: float = 0.0  # how far the change could be off, either way, if the local scorer misjudged what was swapped
+
+
+@dataclass(frozen=True)
+class Covered:
+    """For one list of documents, each topic's share of the query's weight, its doubt, and how far it is covered."""
+
+    shares: Floats
+    doubts: Floats
+    held: Floats
+
+    @property
+    def coverage(self) -> float:
+        return float(self.shares @ self.held)
+
+    def shift_to(self, new: "Covered") -> Shift:
+        """Adding or dropping documents has a sure direction. Trading some for others is only as sure as the judge."""
+        moved = (new.held - self.held) * self.shares * self.doubts
+        return Shift(self.coverage, new.coverage, float(min(moved[moved > 0].sum(), -moved[moved < 0].sum())))
+
+
+@dataclass
+class Pool:
+    """All that is known of one query, whichever retriever found it."""
+
+    topics: list[KnownTopic]
+    # From the local scorer only: the chance that a document states a topic of another one, in other words.
+    stand_ins: dict[Text, float] = field(default_factory=dict)
+
+    def covered(self, served: Sequence[Text]) -> Covered:
+        """How far `served` covers each topic."""
+        weights = np.array([topic.weight for topic in self.topics])
+        elsewhere = math.prod(1 - self.stand_ins.get(text, 0.0) for text in served)
+        held = [1 - unstated(topic, served) * (elsewhere if topic.doubt else 1) for topic in self.topics]
+        return Covered(weights / weights.sum(), np.array([topic.doubt for topic in self.topics]), np.array(held))
+
+
+def unstated(topic: KnownTopic, served: Sequence[Text]) -> float:
+    """The chance that `served` holds neither the topic's evidence nor much the same words."""
+    return 0.0 if topic.held_by(served) else math.prod(1 - topic.similar.get(text, 0.0) for text in served)
+
+
+def judged_pool(audits: Sequence[RunEvidence]) -> Pool:
+    """The topics of one audit, or of two, in which case those that rest on the same evidence count once."""
+    if len(audits) == 1:
+        return Pool(list(audits[0].topics))
+    first, second = (audit.topics for audit in audits)
+    twins = _twins(first, second)
+    merged = [_merged(topic, twins[topic]) if topic in twins else topic for topic in first]
+    return Pool([*merged, *(topic for topic in second if topic not in twins.values())])
+
+
+def _twins(first: Sequence[KnownTopic], second: Sequence[KnownTopic]) -> dict[KnownTopic, KnownTopic]:
+    """One to one, the best matches first. Two audits word a topic differently, so labels only choose among those
+    that share evidence: one document often backs several topics."""
+    sources = list(dict.fromkeys(source for topic in (*first, *second) for source in topic.sources))
+    groups = same_texts([source.text for source in sources])
+    number: dict[Evidence, int] = {sources[at]: n for n, group in enumerate(groups) for at in group}
+    documents = {topic: {number[source] for source in topic.sources} for topic in (*first, *second)}
+
+    def is_alone(topic: KnownTopic, among: Sequence[KnownTopic], common: set[int]) -> bool:
+        return all(other is topic or documents[other].isdisjoint(common) for other in among)
+
+    matches = []
+    for one in first:
+        for other in second:
+            if common := documents[one] & documents[other]:
+                overlap = len(common) / len(documents[one] | documents[other])
+                wording = label_similarity(one.label, other.label)
+                only_choice = is_alone(one, first, common) and is_alone(other, second, common)
+                if overlap == 1 or only_choice or wording >= _RELATED_LABELS:
+                    matches.append((-overlap - 2 * wording, sorted([one.label, other.label]), one, other))
+    twins: dict[KnownTopic, KnownTopic] = {}
+    for _, _, one, other in sorted(matches, key=lambda match: match[:2]):
+        if one not in twins and other not in twins.values():
+            twins[one] = other
+    return twins
+
+
+def _merged(one: KnownTopic, other: KnownTopic) -> KnownTopic:
+    return replace(one, weight=(one.weight + other.weight) / 2, sources=one.sources | other.sources)
