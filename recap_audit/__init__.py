@@ -21,6 +21,8 @@ _NAMES = {
     "gate.compare": ["compare"],
     "gate.check": ["check"],
     "gate.result": ["Comparison"],
+    "gate.tune": ["tune"],
+    "gate.tuning.result": ["Tuning"],
     "analysis.scoring": ["score"],
     "analysis.exports": ["export"],
     "analysis.judge_eval.rejudge": ["rejudge"],
@@ -39,6 +41,8 @@ if TYPE_CHECKING:
     from recap_audit.gate.check import check
     from recap_audit.gate.compare import compare
     from recap_audit.gate.result import Comparison
+    from recap_audit.gate.tune import tune
+    from recap_audit.gate.tuning.result import Tuning
     from recap_audit.graph.build import build_graph
     from recap_audit.graph.components import Recipe
     from recap_audit.inputs.demo_files import DEMO_CORPUS, DEMO_QRELS, DEMO_QUERIES
@@ -83,6 +87,7 @@ __all__ = [
     "Run",
     "Settings",
     "SetupError",
+    "Tuning",
     "WordLlamaEmbeddings",
     "__version__",
     "build_graph",
@@ -95,5 +100,6 @@ __all__ = [
     "read_queries",
     "rejudge",
     "score",
+    "tune",
     "write_report",
 ]

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from recap_audit.cli import audit, bench, check, compare, demo, export, prompts, ratings, rejudge, report, score
+from recap_audit.cli import audit, bench, check, compare, demo, export, prompts, ratings, rejudge, report, score, tune
 from recap_audit.cli.output import say, showing_logs, verbose_logs
 from recap_audit.cli.process import ignore_closed_pipes, tune_process
 from recap_audit.errors import Halted, SetupError
@@ -89,6 +89,7 @@ app.command()(report.report)
 app.command()(export.export)
 app.command()(compare.compare)
 app.command()(check.check)
+app.command()(tune.tune)
 app.command()(score.score)
 app.command()(rejudge.rejudge)
 app.add_typer(ratings.app, name="ratings")
