@@ -24,6 +24,7 @@ _NAMES = {
     "gate.tune": ["tune"],
     "gate.tuning.result": ["Tuning"],
     "analysis.scoring": ["score"],
+    "analysis.facts": ["score_facts"],
     "analysis.exports": ["export"],
     "analysis.judge_eval.rejudge": ["rejudge"],
     "report.html": ["write_report"],
@@ -34,6 +35,7 @@ _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 
 if TYPE_CHECKING:
     from recap_audit.analysis.exports import export
+    from recap_audit.analysis.facts import score_facts
     from recap_audit.analysis.judge_eval.rejudge import rejudge
     from recap_audit.analysis.scoring import score
     from recap_audit.auditor import Auditor
@@ -100,6 +102,7 @@ __all__ = [
     "read_queries",
     "rejudge",
     "score",
+    "score_facts",
     "tune",
     "write_report",
 ]

@@ -170,9 +170,10 @@ def score_question(result: AuditResult, key: QuestionKey) -> QuestionScore:
 def score_facts(run: Run | str | Path, facts: str | Path | AnswerKey, corpus: Iterable[Passage] = ()) -> FactScore:
     """Grade an audit against an answer key.
 
-    run: the audit, or its folder.
-    facts: the key's file, or what `read_facts` made of it.
-    corpus: the documents, so that equal texts count as one. Without it, only those that the run saw do.
+    Args:
+        run: The audit, or its folder.
+        facts: The key's file, or what `read_facts` made of it.
+        corpus: The documents, so that equal texts count as one. Without it, only those that the run saw do.
     """
     run = as_run(run)
     key = read_facts(facts) if isinstance(facts, str | Path) else facts

@@ -138,7 +138,13 @@ def score_result(result: AuditResult, gold: Collection[str]) -> QueryScore:
 
 
 def score(run: Run | str | Path, qrels: Qrels, min_grade: int = 1) -> Score:
-    """`qrels` is a BEIR or TREC file, `{query: {document: grade}}` or `{query: documents}`."""
+    """Grade an audit against relevance labels.
+
+    Args:
+        run: The audit, or its folder.
+        qrels: A BEIR or TREC file, `{query: {document: grade}}` or `{query: documents}`.
+        min_grade: The lowest grade that counts as relevant.
+    """
     run, labels = as_run(run), _relevant(qrels, min_grade)
     if any("%" in query_id for query_id in labels):
         query_ids = {result.query_id for result in run}

@@ -1,4 +1,4 @@
-"""The wiring."""
+"""The graph: its nodes, and the named branches between them."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
@@ -78,7 +78,18 @@ def build_graph(
     reader: Any = None,
     interrupt_before: Sequence[str] = (),
 ) -> AuditGraph:
-    """The audit loop as a compiled LangGraph. It takes {"query": ...} and ends with {"result": AuditResult}."""
+    """The audit loop as a compiled LangGraph. It takes {"query": ...} and ends with {"result": AuditResult}.
+
+    Args:
+        retriever: A LangChain retriever or vector store, a Runnable from text to documents, or a function.
+        llm: Any LangChain chat model. Without one, the free local engine runs.
+        checkpointer: A LangGraph checkpointer, which interrupts need.
+        settings: What shapes the results. A request can change the loop's settings through its `context`.
+        limits: Concurrency, rates, timeouts and the cap on cost, shared by all requests to this graph.
+        step_llms: A different model for some steps, such as {"judge": cheaper_model}.
+        reader: What writes the answer that is audited: a chat model, or your application's own chain.
+        interrupt_before: Nodes to pause at, such as ["expand"] to edit the probes.
+    """
     return compile_graph(
         AuditComponents(retriever, llm, settings, limits, step_llms, reader).deps(), checkpointer, interrupt_before
     )

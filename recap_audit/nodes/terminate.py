@@ -1,13 +1,16 @@
 """Records why the loop stopped, and computes the result."""
 
+from collections.abc import Sequence
+
 from recap_audit.nodes.deps import NodeDeps, Update
 from recap_audit.nodes.ranks import with_ranks
 from recap_audit.state import branches
 from recap_audit.state.audit_state import LACKING, AuditState
-from recap_audit.state.notes import within_budget
-from recap_audit.state.records import Flaw, StopReason
+from recap_audit.state.records import Flaw, StopReason, Topic, Verdict
 from recap_audit.state.result import AuditResult
 from recap_audit.state.topics import group_contradictions
+
+_NOTE_BYTES = 45_000
 
 
 def terminate(state: AuditState, deps: NodeDeps) -> Update:
@@ -42,7 +45,7 @@ def terminate(state: AuditState, deps: NodeDeps) -> Update:
         overflow=state["overflow"],
         anchors=state["anchors"],
         probes=state["asked"],
-        verdicts=within_budget(state["verdicts"], topics),
+        verdicts=_within_byte_limit(state["verdicts"], topics),
         unjudged=state["unjudged"],
         screened=state["screened"],
         contradictions=[verdict.doc_id for verdict in state["verdicts"] if verdict.verdict == "CONTRADICTORY"],
@@ -63,7 +66,7 @@ def _why_stopped(state: AuditState, deps: NodeDeps) -> tuple[StopReason | None, 
     if branches.after_setup_step(state, settings) == "failed":
         return None, None
     if rounds == 0 and branches.after_reconcile(state, settings) == "topic_cap":
-        advice = f"the first documents alone fill the cap of {settings.max_topics} topics; raise --max-topics"
+        advice = f"the served documents alone fill the cap of {settings.max_topics} topics; raise --max-topics"
         return "topic_cap", Flaw(message=f"No probe was run: {advice}.")
     if rounds and branches.after_expand(state, settings) == "no_probes":
         return "no_probes", Flaw(message=f"the retriever ran no probe of round {rounds}", fatal=rounds == 1)
@@ -93,3 +96,20 @@ def _blind_spots(state: AuditState, deps: NodeDeps) -> list[str]:
     if deps.retriever.depth_note and state["depth_reached"] < deps.settings.depth:
         return [f"{deps.retriever.depth_note} They reached {state['depth_reached']} of {deps.settings.depth}."]
     return []
+
+
+def _within_byte_limit(verdicts: Sequence[Verdict], topics: Sequence[Topic]) -> list[Verdict]:
+    """Bounds a result's size. Labels, reasons and quotes go first to each gap's first document, then to its second."""
+    places = {doc_id: place for topic in topics if topic.is_gap for place, doc_id in enumerate(topic.evidence)}
+
+    def priority(verdict: Verdict) -> float:
+        return 0.5 if verdict.verdict == "CONTRADICTORY" else places.get(verdict.doc_id, len(verdicts))
+
+    remaining = _NOTE_BYTES
+    bare = set()
+    for verdict in sorted((verdict for verdict in verdicts if verdict.label or verdict.quote), key=priority):
+        remaining -= len(f'"label":"{verdict.label}","reason":"{verdict.reason}","quote":"{verdict.quote}",'.encode())
+        if remaining < 0:
+            bare.add(verdict.doc_id)
+    wordless = {"label": None, "reason": "", "quote": ""}
+    return [verdict.model_copy(update=wordless) if verdict.doc_id in bare else verdict for verdict in verdicts]

@@ -7,7 +7,7 @@ from recap_audit.errors import SetupError
 from recap_audit.prompts.answer import ANSWER
 from recap_audit.prompts.dedup import DEDUP
 from recap_audit.prompts.extract import EXTRACT
-from recap_audit.prompts.generate import GENERATE, generator_rules
+from recap_audit.prompts.generate import GENERATE, generator_rules, lean_generator_rules
 from recap_audit.prompts.judge import JUDGE, JUDGE_BATCH, relevance_rule
 from recap_audit.prompts.lean import BRIDGE, LEAN_PROMPTS
 from recap_audit.prompts.ledger import LEDGER
@@ -56,7 +56,8 @@ def check_overrides(settings: Settings) -> None:
 def prompt_hashes(settings: Settings) -> dict[str, str]:
     def digest(prompt: Prompt) -> str:
         text = settings.prompts.get(prompt.name, prompt.text)
-        text = text.replace("{relevance}", relevance_rule(settings)).replace("{rules}", generator_rules(settings))
+        rules = lean_generator_rules(settings) if prompt in LEAN_PROMPTS else generator_rules(settings)
+        text = text.replace("{relevance}", relevance_rule(settings)).replace("{rules}", rules)
         text = text.replace("{bridge}", BRIDGE)
         schema = strict_schema(prompt.reply) if prompt.reply else None
         return hashlib.sha256(json.dumps([text, schema]).encode()).hexdigest()[:12]

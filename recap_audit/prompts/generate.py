@@ -64,6 +64,9 @@ Give each question one role:
 - inverse-negation: looks for the opposite case or for counter-evidence. One at most.
 For entity-anchored and constraint-tightened, put that {name} in the anchor field and, unchanged, in the question.
 Mix the roles: with four questions or more, use at least three. Never use one role with the same anchor twice."""
+_CHAIN_RULE = """\
+If the query is a chain of facts about named things, always write a search for each link, known or not: the names in \
+it and a word or two for how they relate. Begin with the next link that is missing, by the last name found."""
 _FAILURES_RULE = "The listed probes found nothing new. Go in other directions; don't reword them."
 
 
@@ -79,8 +82,8 @@ def generator_rules(settings: Settings) -> str:
 
 
 def lean_generator_rules(settings: Settings) -> str:
-    """The paper's mechanisms that `lean` leaves off, for those who switch one on."""
     rules = (
+        (settings.bridge_evidence, _CHAIN_RULE),
         (settings.ledger and settings.try_all_anchors, _UNTRIED_RULE),
         (settings.evidence_counts, "Put weak topics before strong ones."),
         (settings.roles, _ROLES_RULE.format(name="listed anchor" if settings.ledger else "name")),

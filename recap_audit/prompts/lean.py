@@ -119,10 +119,10 @@ as missed. The topics are facts already known. Put every document's number in kn
 known: each topic that documents state, with those documents.
 new: facts that help to answer the query and that the topics lack, each in under 20 words. {_IMPORTANCE}
 {{bridge}}irrelevant: the other documents.
-answered: whether the documents answer at least a part of what was asked.
-lacking: what the asker still needs and no document gives, in a few words each: an unanswered part, a step that can't \
-be skipped, each missing link of a chain. Start from the given list. Leave out what would only be nice to have; it is \
-empty if the query is answered.
+answered: whether the documents answer at least a part of what was asked. Background alone does not.
+lacking: what the asker still needs and a search might find, in a few words each: an unanswered part, a step that \
+can't be skipped, each missing link of a chain. Start from the given list. Leave out what would only be nice to have; \
+it is empty if the query is answered.
 anchors: up to 4 {_ANCHORS} from relevant documents, that lead toward what is lacking.
 {FENCE_RULE}""",
     inputs="{query}\n\n{topics}\n\n{lacking}\n\n{documents}",
@@ -138,8 +138,8 @@ A search for the query found only the facts listed as topics. Write up to {{coun
 have missed: first for what is lacking, then for anything else that a complete answer needs, such as a required step, \
 another usual way or cause, a limit, or a further member of a list.
 Seek one thing in each, in 3 to 10 words that the wanted document would use. Draw on what you know of the subject to \
-guess its terms. In a chain of facts, ask for the next link by the last name found. Don't reword the query or an \
-earlier probe. Each search costs money: write fewer if fewer are needed, and none if nothing worth finding is left.
+guess its terms. Don't reword the query or an earlier probe. Each search costs money: write fewer if fewer are \
+needed, and none if nothing worth finding is left.
 {{rules}}{FENCE_RULE}""",
     inputs="{query}\n\n{topics}\n\n{lacking}{anchors}{probes}",
     required=("query", "topics"),
@@ -153,12 +153,12 @@ LEAN_JUDGE = Prompt(
 A search for the query missed these documents. The topics are the facts already known. Find what else the asker \
 needed. Classify sensitive matter neutrally. Put every document's number in one of the first four lists.
 new: a fact that helps with this very query and that the topics lack, in under 25 words, with all documents that state \
-it. A document goes under one fact only, the most important first. What is listed as lacking, a further member of a \
-list that was asked for, and the command or value needed to act on a topic are new. {_IMPORTANCE} Confidence, from 0 \
-to 1, is the chance that an expert's short answer would include it.
+it. Make one entry of facts that come from the same documents. What is listed as lacking, a further member of a list \
+that was asked for, and the command or value needed to act on a topic are new. {_IMPORTANCE} Confidence, from 0 to 1, \
+is the chance that an expert's short answer would include it. Under 0.25 it is trivia: leave it out.
 {{bridge}}contradictions: documents that show a topic to be false or out of date in the asker's own case, with that \
 topic and a label that says how. Another product, plan or situation is no contradiction.
-known: each topic that documents only repeat, with those documents.
+known: each topic that documents state, even in passing, with those documents.
 irrelevant: the rest, also those about another product or task, and those that mention a fact without giving it.
 filled: the numbers of the lacking items that these documents settle.
 anchors: if something is still lacking, up to 4 {_ANCHORS} from the new facts' documents, that lead toward it.

@@ -25,7 +25,15 @@ class Record(BaseModel):
 
 
 class Passage(Record):
-    """A document. An empty id means that the user gave none; the loop then derives one from the content."""
+    """A document, or a chunk of one.
+
+    Attributes:
+        id: What identifies it. If it is empty, the audit derives one from the content.
+        text: Its content.
+        title: The title of its page or section.
+        source: The file or address that it came from.
+        page: Its page number, if it has one.
+    """
 
     id: str = ""
     text: str = ""
@@ -52,15 +60,25 @@ class Turn(Record):
 
 
 class Query(Record):
-    """One thing to audit. `answer` and `documents` are what production served; None means not logged."""
+    """One question to audit, with whatever your application logged for it.
+
+    Attributes:
+        id: Names it in results and labels.
+        query: The user's words; in a conversation, the last turn.
+        answer: The answer that was served. None: the audit writes one.
+        documents: The documents that were served. None: the audit retrieves them.
+        context: The filter, tenant or user that goes with every search.
+        history: The conversation's earlier turns.
+        search_query: The standalone query that your application searched with.
+    """
 
     id: str
     query: str
     answer: str | None = None
     documents: list[Passage] | None = None
     context: dict[str, Any] | None = None
-    history: list[Turn] = _empty()  # the conversation's earlier turns
-    search_query: str | None = None  # the standalone query that the application searched with, if it was logged
+    history: list[Turn] = _empty()
+    search_query: str | None = None
 
 
 class Topic(Record):
@@ -102,15 +120,29 @@ class Anchor(Record):
 
 
 class Probe(Record):
+    """A search for something that the served documents lack.
+
+    Attributes:
+        question: The text that is searched.
+        iteration: The round that asked it, from 1.
+        role: Which of the paper's five kinds it is. None if roles are off, or a person wrote it.
+        anchor: The literal name or identifier that it contains.
+        targets_topic_id: The topic that it seeks more evidence for.
+        reformulations: Other wordings, which are searched too.
+        depth: Set only when the probe is the query itself, read this far down its own ranking.
+        failed: None of its documents led to a new topic.
+        error: Why the retriever could not run it.
+    """
+
     question: str
     iteration: int = 0
-    role: Role | None = None  # None when roles are switched off, or a person wrote it
+    role: Role | None = None
     anchor: str | None = None
     targets_topic_id: int | None = None
     reformulations: list[str] = _empty()
-    depth: int | None = None  # set only when the probe is the query itself, read this far down its own ranking
-    failed: bool = False  # none of its documents led to a topic that survived dedup
-    error: str | None = None  # the retriever could not run it
+    depth: int | None = None
+    failed: bool = False
+    error: str | None = None
 
 
 class Candidate(Record):

@@ -16,7 +16,7 @@ MECHANISMS = ("ledger", "evidence_counts", "roles", "anti_collapse", "failure_me
 LEAN: dict[str, Any] = {
     "track_facts": True,
     "probes": 6,
-    "depth": 5,
+    "depth": 10,
     "query_depth": 15,
     "max_candidates": 190,
     "evidence_counts": False,
@@ -48,14 +48,14 @@ class Options(BaseModel):
 
 
 class Settings(Options):
-    """How the loop runs. What you leave out comes from the profile."""
+    """How the loop runs. What you leave out comes from the profile. Each field's description explains it."""
 
     profile: Profile | None = Field(None, description="Default: paper with a model, lean with the local engine.")
     k: int | None = Field(
-        None, ge=1, le=10_000, description="Documents first retrieved. Default: the retriever's own k."
+        None, ge=1, le=10_000, description="Documents served for a query. Default: the retriever's own k."
     )
     depth: int = Field(50, ge=1, le=10_000, description="Documents retrieved for each probe.")
-    probes: int = Field(5, ge=1, le=100, description="Probes a round.")
+    probes: int = Field(5, ge=1, le=100, description="Most probes a round.")
     max_iter: int = Field(3, ge=1, le=100, description="Most rounds of probing.")
     max_topics: int = Field(50, ge=1, le=1000, description="Most topics a query.")
     max_candidates: int | None = Field(None, ge=1, description="Most documents that one query's probes may bring.")
@@ -70,14 +70,16 @@ class Settings(Options):
     ledger: bool = Field(True, description="Anchor probes on literal names, numbers and dates.")
     evidence_counts: bool = Field(True, description="Show the generator which topics have little evidence.")
     roles: bool = Field(True, description="Spread probes over the five roles.")
-    anti_collapse: bool = Field(True, description="After a cold start, don't converge in round 1.")
+    anti_collapse: bool = Field(
+        True, description="Don't stop after round 1 if the answer was a refusal or had no evidence."
+    )
     failure_memory: bool = Field(True, description="Show the generator the last round's failed probes.")
 
     grow_ledger: bool = Field(
-        False, description="Also take anchors from the first documents and each round's evidence."
+        False, description="Also take anchors from the served documents and each round's evidence."
     )
-    check_anchors: bool = Field(False, description="Drop the answer's anchors that no first document contains.")
-    try_all_anchors: bool = Field(False, description="Don't converge while promising anchors are untried.")
+    check_anchors: bool = Field(False, description="Drop the answer's anchors that no served document contains.")
+    try_all_anchors: bool = Field(False, description="Don't stop while promising anchors are untried.")
     bridge_evidence: bool = Field(False, description="Accept a document that is a step toward the answer.")
 
     track_facts: bool = Field(
@@ -145,7 +147,13 @@ _PAPER = {name: field.default for name, field in Settings.model_fields.items() i
 
 
 class Price(Options):
-    """Dollars for a million tokens."""
+    """Dollars for a million tokens.
+
+    Attributes:
+        input: For the prompt.
+        output: For the reply, reasoning included.
+        cached: For the part of a prompt that is read from the provider's cache. Default: as `input`.
+    """
 
     input: float = Field(ge=0)
     output: float = Field(ge=0)
@@ -156,13 +164,13 @@ class Limits(Options):
     """Bounds for a whole run, on one process or a cluster. They may change on resume."""
 
     concurrency: int = Field(16, ge=1, le=1024, description="Most model calls in flight.")
-    requests_per_minute: float | None = Field(None, gt=0)
-    tokens_per_minute: float | None = Field(None, gt=0)
+    requests_per_minute: float | None = Field(None, gt=0, description="Most model calls a minute, spread evenly.")
+    tokens_per_minute: float | None = Field(None, gt=0, description="Most tokens a minute, spread evenly.")
     timeout: float = Field(120.0, gt=0, description="Seconds for a model call, counted from when it is sent.")
-    retries: int = Field(7, ge=0, description="Further tries after a passing fault.")
+    retries: int = Field(7, ge=0, description="Retries after a transient error.")
     backoff: float = Field(0.25, ge=0, description="Seconds before the first retry; it doubles each time.")
     max_cost: float | None = Field(None, ge=0, description="Hard cap in dollars on our own model calls.")
     prices: dict[str, Price] = Field({}, description="Prices by model name; '*' stands for any model.")
-    retriever_concurrency: int = Field(8, ge=1, le=1024)
-    retriever_timeout: float = Field(120.0, gt=0)
-    retriever_retries: int = Field(2, ge=0)
+    retriever_concurrency: int = Field(8, ge=1, le=1024, description="Most searches in flight.")
+    retriever_timeout: float = Field(120.0, gt=0, description="Seconds for one search.")
+    retriever_retries: int = Field(2, ge=0, description="Retries of a search after a transient error.")

@@ -75,9 +75,20 @@ def rejudge(
     excerpt_tokens: int | None = None,
     limits: Limits | None = None,
 ) -> Rejudged:
-    """Without `llm`, the local engine judges. Sizes left out are the run's own, and nothing is screened.
+    """Judge a sample of a run's documents again, and measure the agreement. Nothing is screened.
 
-    Raises Halted at the cap on cost; the same call then carries on, and pays for nothing twice.
+    Args:
+        run: The audit, or its folder.
+        llm: The chat model that judges. Without one, the local engine does.
+        sample: How many documents to judge again.
+        repeats: How often each is judged. The majority counts.
+        seed: Picks the sample.
+        batch_tokens: Document tokens a call; 0 sends one document a call. Default: the run's.
+        excerpt_tokens: The most that is sent of one document; 0 sends all of it. Default: the run's.
+        limits: Concurrency, rates, timeouts and the cap on cost.
+
+    Raises:
+        Halted: The cap was reached. The same call then carries on, and pays for nothing twice.
     """
     run, limits = as_run(run), limits or Limits()
     if sample < 1 or repeats < 1:

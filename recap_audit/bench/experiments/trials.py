@@ -8,6 +8,7 @@ from typing import Any
 from recap_audit.analysis.scoring import QueryScore
 from recap_audit.bench.datasets import Dataset
 from recap_audit.bench.experiments.searches import Searches
+from recap_audit.engines.local.engine import LocalEngine
 from recap_audit.state.records import Query
 from recap_audit.state.result import AuditResult
 from recap_audit.state.settings import Settings, Step
@@ -59,7 +60,8 @@ class ExperimentSetup:
 
     def settings(self, **changes: Any) -> Settings:
         values: dict[str, Any] = {"k": DEFAULT_K, **self.options, **changes}
-        return Settings(**values).with_default_profile("paper" if self.model else "lean")
+        settings = Settings(**values).with_default_profile("paper" if self.model else "lean")
+        return settings if self.model else settings.with_lean_values(LocalEngine.lean)
 
 
 Plan = dict[str, TrialSpec]
