@@ -1,7 +1,10 @@
 """Names the likeliest cause of a miss, from what the run folder holds. docs/report.md lists the rules in order."""
 
+import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from statistics import median
 
 from recap_audit.analysis.causes import Cause, Diagnosis
 from recap_audit.analysis.same_page import are_neighbours, share_a_page
@@ -48,13 +51,15 @@ class Diagnoser:
         """
         ranks = self._result.ranks
         rank = min((ranks[verdict.doc_id] for verdict in verdicts if verdict.doc_id in ranks), default=None)
-        cause, detail = next(self._reasons(verdicts, rank))
+        best_first = sorted(verdicts, key=lambda verdict: ranks.get(verdict.doc_id, math.inf))
+        cause, detail = next(self._reasons(best_first, rank))
         return Diagnosis(cause, detail, rank, self._depth)
 
     def _reasons(self, verdicts: Sequence[Verdict], rank: int | None) -> Reasons:
         result, k = self._result, self._k
         evidence = [self._documents[verdict.doc_id] for verdict in verdicts if verdict.doc_id in self._documents]
         place = f"rank {rank}" if rank else f"not in the top {self._depth}" if self._depth else "rank unknown"
+        place = f"best {place}" if rank and len(verdicts) > 1 else place
         if any(verdict.partial for verdict in verdicts):
             yield "rest_of_page", "only another part of this document was served"
         yield from self._not_a_matter_of_ranking(rank, place)
@@ -85,7 +90,7 @@ class Diagnoser:
         within_k = rank is not None and rank <= k
         short = f"only {count} of {k} documents were served" if count else "nothing was served"
         if (not count and self._depth) or (count < k and within_k):
-            # The retriever's own filter is not recorded, but nothing else empties a search that has results further down.
+            # A retriever's own filter is not recorded, but little else empties a search that has deeper results.
             if result.context or not (count or self._logged):
                 yield "starved_filter", f"{short}, yet a deeper search finds {self._depth}"
             yield "production_differs" if self._logged else "short_list", f"{place}, yet {short}"
@@ -125,13 +130,23 @@ class Diagnoser:
         return None
 
     def _absent_words(self, evidence: Sequence[Passage]) -> list[str]:
-        """A few of the query's words that the closest evidence lacks, if it lacks half of them or more."""
-        asked = {stem(word): word for word in words(self._result.searched) if word not in STOP_WORDS}
-        held = (set(terms(document.full_text)) for document in evidence)
-        absent = min(([word for term, word in asked.items() if term not in has] for has in held), key=len, default=[])
-        if 2 * len(absent) < len(asked):
+        """A few of the query's words that the first evidence lacks, if all of it is worded unlike the query."""
+        query = self._result.searched
+        asked = {stem(word): word for word in words(query) if word not in STOP_WORDS}
+
+        def absent_from(document: Passage) -> list[str]:
+            held = set(terms(document.full_text))
+            return [word for term, word in asked.items() if term not in held]
+
+        absent = [absent_from(document) for document in evidence]
+        fewest = min(map(len, absent), default=0)
+        if not fewest or 2 * fewest < len(asked):
             return []
-        return [shorten(word, _NAME_CHARS) for word in sorted(absent, key=len, reverse=True)[:_WORDS_NAMED]]
+        if fewest < len(asked) and self._served and fewest <= median(len(absent_from(one)) for one in self._served):
+            return []  # the served documents match no better, so words are not what put them ahead
+        as_typed = {word.lower(): word for word in re.findall(r"[^\W_]+", query)}
+        named = sorted(absent[0], key=len, reverse=True)[:_WORDS_NAMED]
+        return [shorten(as_typed.get(word, word), _NAME_CHARS) for word in named]
 
 
 def depth_searched(result: AuditResult) -> int:

@@ -5,6 +5,7 @@ from recap_audit.analysis.overview import Overview
 from recap_audit.analysis.screening_loss import ScreeningLoss
 from recap_audit.analysis.statistics import Interval
 from recap_audit.report.formats import counted, percent, span
+from recap_audit.runs.estimate import model_audit_cost
 from recap_audit.state.records import Finding, Passage
 from recap_audit.state.result import HEADLINE_CONFIDENCE, Miss
 from recap_audit.state.usage import Spend
@@ -96,7 +97,8 @@ def model_audit_offer(overview: Overview) -> str:
     """What auditing a local run's queries with a model would cost. Empty for any other run."""
     if not (overview.is_local and overview.audited):
         return ""
-    return "Add --model for an audit that can reason about meaning."
+    cost = f"${max(0.01, model_audit_cost(overview.run)):,.2f}"
+    return f"Auditing these queries with a model (profile lean) would cost about {cost} at GPT-4.1's prices."
 
 
 def engine_limit(overview: Overview) -> str:

@@ -30,6 +30,8 @@ def diagnosis(tmp_path, doc_id="x", others=None, **fields):
         ({"ranks": {"x": 20}}, "below_cut"),
         ({"ranks": {"x": 100}}, "outranked"),
         ({"ranks": {"x": 100}, "query": "sluggish website"}, "different_wording"),
+        ({"ranks": {"x": 100}, "query": "sluggish text"}, "outranked"),  # the served ones lack that word too
+        ({"ranks": {"x": 100}, "query": "s1 text", "initial_ids": ["s1"]}, "different_wording"),
         ({"ranks": {"x": 14}, "copy_ranks": [2, 3, 4, 12]}, "near_copies"),
         ({"ranks": {"x": 14}, "copy_ranks": [2, 3, 4, 15]}, "below_cut"),
         ({"ranks": {"x": 3}, "initial_ids": ["s1"], "k": 4, "context": {"tenant": "a"}}, "starved_filter"),

@@ -65,7 +65,7 @@ def test_queries_with_no_evidence_are_named_and_never_clean(said):
 
 def test_leads_are_not_headlined_and_come_with_their_worth_and_the_price_of_a_model(said):
     text = said([audited("a", {"x": 0.1}), audited("b", {"y": 0.499})], package_version="0.2.0")
-    for words in ("No clear miss, but there are leads to read for 2 of 2", "Roughly 30% of such leads", "--model"):
+    for words in ("No clear miss, but there are leads to read for 2 of 2", "Roughly 30% of such leads", "cost about $"):
         assert words in text
     assert text.index("topic of y") < text.index("topic of x")
     assert "0.50" not in text.partition("Gap")[0]
