@@ -1,4 +1,4 @@
-"""The audit is synchronous code on threads. These helpers bound it, time it out, and let it call async code."""
+"""The audit is synchronous code on threads. These helpers add a pool, timeouts, cancellation and async calls."""
 
 import asyncio
 import contextvars
@@ -10,7 +10,7 @@ import threading
 import time
 import weakref
 from collections.abc import Awaitable, Callable, Iterable
-from concurrent.futures import ALL_COMPLETED, FIRST_COMPLETED, Executor, Future, InvalidStateError, wait
+from concurrent.futures import ALL_COMPLETED, FIRST_COMPLETED, Future, InvalidStateError, wait
 from contextlib import suppress
 from functools import cache, partial
 from queue import Empty, SimpleQueue
@@ -69,18 +69,6 @@ def _serve(inbox: SimpleQueue[Callable[[], None]]) -> None:
 def call_with_timeout(work: Callable[[], R], seconds: float) -> R:
     """Raise TimeoutError after `seconds`. The call itself can't be stopped; it is left behind."""
     return start_thread(work).result(seconds)
-
-
-def map_in_pool(pool: Executor, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """Results in the order of `items`. Every call has ended before any error is raised."""
-    futures = [pool.submit(contextvars.copy_context().run, work, item) for item in items]
-    try:
-        wait_and_serve(futures)
-    except BaseException:
-        for future in futures:
-            future.cancel()
-        raise
-    return [future.result() for future in futures]
 
 
 async def to_thread(work: Callable[[], R]) -> R:
@@ -280,11 +268,6 @@ class ThreadPool:
                     return
                 task = heapq.heappop(self._waiting)[2]
             task()
-
-
-class RankedPool(ThreadPool):
-    def map(self, rank: int, work: Callable[[T], R], items: Iterable[T]) -> list[R]:  # type: ignore[override]
-        return super().map(work, items, rank)
 
 
 def _after_fork() -> None:

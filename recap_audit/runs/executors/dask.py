@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any
 
 from recap_audit.engines.llm.budget import InMemoryBudget
-from recap_audit.errors import Halted, SetupError
+from recap_audit.errors import BudgetExceeded, Halted, SetupError
 from recap_audit.graph.components import Recipe
 from recap_audit.runs.executors import dask_worker
 from recap_audit.runs.executors.base import ContextCheck, Identity, queries_at_once
@@ -161,6 +161,8 @@ class DaskExecutor:
             outcome, notes = task.result()
         except BaseException as error:
             outcome, notes = Halted(f"The cluster lost a query ({describe(error)})."), ()
+        if isinstance(outcome, BudgetExceeded) and self._job.max_cost != self._recipe.limits.max_cost:
+            outcome = BudgetExceeded(f"{outcome} This Auditor's other audits and runs spent the rest of its cap.")
         self.notes.update(notes)
         self._resolve(future, outcome)
 

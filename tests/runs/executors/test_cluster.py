@@ -112,7 +112,7 @@ def test_limits_hold_for_the_whole_cluster_and_one_process_resumes(model, dask, 
 
 
 def test_workers_share_the_auditors_cap(model, dask, tmp_path):
-    limited = auditor(model, max_cost=0.08)
+    limited = auditor(model, max_cost=0.15)
     limited.audit("What of the mill?")
     limited.run(library.queries(1), tmp_path / "first", client=dask.client, progress=False)
     with pytest.raises(Halted, match="--max-cost"):
@@ -120,7 +120,7 @@ def test_workers_share_the_auditors_cap(model, dask, tmp_path):
     with pytest.raises(Halted, match="--max-cost"):
         for _ in range(30):
             limited.audit("What of the mill?")
-    assert 0.06 < model.dollars <= 0.08
+    assert 0.12 < model.dollars <= 0.15
 
 
 def test_the_request_rate_holds_for_the_whole_cluster(model, dask, tmp_path):
