@@ -110,10 +110,11 @@ def _unanswered(overview: Overview, limit: int) -> Iterator[str]:
     named = list(overview.no_evidence.items())
     lines = limit if count <= limit else max(0, limit - 1)
     for query_id, text in named[:lines]:
-        yield _line("  ", f"{safe_text(query_id, 24)}: {text}")
+        yield _line("  ", f"{safe_text(query_id, 40)}: {text}")
     if count > lines:
-        ids = ", ".join(safe_text(query_id, 24) for query_id, _ in named[lines : lines + WIDTH])
-        yield _line(f"  and {count - lines:,} more: " if lines else "  ", ids)
+        ids = ", ".join(safe_text(query_id, 40) for query_id, _ in named[lines : lines + WIDTH])
+        start = f"  and {count - lines:,} more: " if lines else "  "
+        yield _line(start, ids, " (all are in the report)" if len(start + ids) > WIDTH else "")
 
 
 def _lesser(overview: Overview, examples: Examples) -> Iterator[str]:
