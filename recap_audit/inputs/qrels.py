@@ -142,12 +142,14 @@ def _table_labels(lines: Iterable[Line], path: Path) -> Iterator[_Label]:
 
 def _json_labels(file: TextFile) -> Iterator[_Label]:
     """Rows with named columns, or an object keyed by query, as BEIR, pytrec_eval and LlamaIndex keep them."""
-    values = [value for _, value in islice(json_values(file), 2)]
-    whole = values[0] if len(values) == 1 and isinstance(values[0], dict) else {}
-    by_query = whole.get("relevant_docs") or whole.get("qrels") or whole
-    if isinstance(by_query, dict) and by_query and not _is_header(list(by_query)) and _keyed_by_query(by_query):
-        for number, (query, documents) in enumerate(by_query.items(), 1):
-            yield from _row_labels(number, [("1", query), (quoted(query), documents)], file.path)
+    values = json_values(file)
+    first = next(values, (0, None))
+    if _by_query(first[1]):
+        for number, value in chain([first], values):
+            if not (by_query := _by_query(value)) and value:
+                raise SetupError(f"{file.path}, row {number}: it isn't keyed by query, as the first row is.")
+            for query, documents in by_query.items():
+                yield from _row_labels(number, [("1", query), (quoted(query), documents)], file.path)
         return
     for number, cells in json_rows(file, _KNOWN):
         keys = list(cells)
@@ -155,9 +157,15 @@ def _json_labels(file: TextFile) -> Iterator[_Label]:
         yield from _row_labels(number, [(quoted(keys[place]), cells[keys[place]]) for place in places], file.path)
 
 
-def _keyed_by_query(whole: Mapping[str, Any]) -> bool:
-    lists = [value for value in whole.values() if not isinstance(value, dict)]
-    return all(isinstance(value, list) and not any(isinstance(one, dict | list) for one in value) for value in lists)
+def _by_query(value: Any) -> Mapping[str, Any]:
+    """The object in `value` that gives each query its documents, as a list or with grades. Empty if there is none."""
+    if isinstance(value, dict):
+        value = value.get("relevant_docs") or value.get("qrels") or value
+    if not isinstance(value, dict) or _is_header(list(value)):
+        return {}
+    lists = [part for part in value.values() if not isinstance(part, dict)]
+    is_ids = all(isinstance(part, list) and not any(isinstance(one, dict | list) for one in part) for part in lists)
+    return value if is_ids else {}
 
 
 def _row_labels(number: int, cells: list[tuple[str, Any]], path: Path) -> Iterator[_Label]:

@@ -35,7 +35,7 @@ def initial(given: AuditState, deps: NodeDeps) -> Update:
     case = state["case"]
     try:
         if logged is None:
-            documents = deps.retriever.search(case.query, deps.settings.k, context=case.context, config=deps.config)
+            documents = deps.retriever.served(case.query, deps.settings.k, context=case.context, config=deps.config)
             state["warnings"] += [_FRESH_RETRIEVAL] if answer else []
         else:
             passages = [_logged_passage(document, deps.settings.id_key) for document in logged]

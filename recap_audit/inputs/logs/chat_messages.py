@@ -74,6 +74,8 @@ def is_text_block(block: Any) -> bool:
 
 def content_text(content: Any) -> str:
     """The text of a message's `content`, which is a string or a list of blocks. Reasoning blocks are left out."""
+    if isinstance(content, str):
+        return as_text(content)
     if isinstance(content, Mapping):
         content = content.get("parts") or [content]
     if not isinstance(content, list | tuple):
@@ -106,7 +108,7 @@ def _is_pair(value: Any) -> bool:
 
 
 def _fields(item: Any) -> Mapping[str, Any]:
-    if not isinstance(item, Mapping):
+    if not isinstance(item, dict):
         return {"role": item[0], "content": item[1]} if _is_pair(item) else getattr(item, "__dict__", {})
     inner = next((item[key] for key in ("kwargs", "data") if isinstance(item.get(key), Mapping)), None)
     if inner is None:
@@ -183,4 +185,7 @@ def _result(fields: Mapping[str, Any]) -> Message:
 
 
 def _first(fields: Mapping[str, Any], *keys: str) -> Any:
-    return next((fields[key] for key in keys if fields.get(key) is not None), None)
+    for key in keys:
+        if (value := fields.get(key)) is not None:
+            return value
+    return None

@@ -80,7 +80,7 @@ def read_history(value: Any, question: str = "") -> list[Turn]:
     Args:
         value: Messages, pairs of a question and its answer, the user's earlier texts, or a transcript whose lines
             begin with "Human:" and "AI:".
-        question: The current question. Some applications add it to the history before they answer it.
+        question: The current question. Some applications log a history that already holds it.
 
     Raises:
         BadValue: If `value` is none of these.
@@ -90,7 +90,8 @@ def read_history(value: Any, question: str = "") -> list[Turn]:
         return []
     items = value if isinstance(value, list | tuple) and not is_message(value) else [value]
     turns = list(_turns([message for item in items for message in _earlier_messages(item)]))
-    return turns[:-1] if turns and (turns[-1].role, turns[-1].text) == ("user", question) else turns
+    last = max((place for place, turn in enumerate(turns) if turn.role == "user"), default=None)
+    return turns[:last] if last is not None and turns[last].text == question else turns
 
 
 def without_reasoning(answer: str) -> str:

@@ -5,7 +5,16 @@ from typing import Any, Protocol
 
 from recap_audit.inputs.columns import names
 from recap_audit.inputs.formats.grid import Row
-from recap_audit.inputs.logs import langfuse, langsmith, llamaindex, mlflow, openai_chats, openinference, phoenix
+from recap_audit.inputs.logs import (
+    langfuse,
+    langsmith,
+    llamaindex,
+    mlflow,
+    openai_chats,
+    openinference,
+    phoenix,
+    recorder,
+)
 from recap_audit.inputs.logs.traces import Span
 
 
@@ -21,7 +30,16 @@ class ExportReader(Protocol):
         """The spans or requests in a `row` that matches."""
 
 
-READERS: tuple[ExportReader, ...] = (langsmith, mlflow, openinference, phoenix, langfuse, llamaindex, openai_chats)
+READERS: tuple[ExportReader, ...] = (
+    recorder,
+    langsmith,
+    mlflow,
+    openinference,
+    phoenix,
+    langfuse,
+    llamaindex,
+    openai_chats,
+)
 # Columns by which the header of such an export is found, when it has none of the usual names.
 HEADER_NAMES = frozenset(names("context.span_id attributes.input.value input.value"))
 

@@ -8,7 +8,14 @@ from recap_audit.errors import SetupError
 from recap_audit.inputs.columns import MISSING, fold, follow, listing, names, pick, quoted
 from recap_audit.inputs.formats.literals import decoded, unpack
 from recap_audit.inputs.formats.values import BadValue, as_data, as_id, as_text, is_blank
-from recap_audit.inputs.logs.chat_messages import content_text, is_message, is_reply, is_text_block, read_messages
+from recap_audit.inputs.logs.chat_messages import (
+    Message,
+    content_text,
+    is_message,
+    is_reply,
+    is_text_block,
+    read_messages,
+)
 from recap_audit.inputs.logs.conversations import Conversation, without_reasoning
 from recap_audit.inputs.logs.documents import (
     holds_documents,
@@ -55,6 +62,7 @@ class LogRow:
         self._origin = origin
         self._columns = columns
         self._found: dict[str, tuple[str, Any]] = {}
+        self._messages: dict[str, list[Message] | None] = {}
         self._labels = span.labels
         self._flatten(span.cells, "", "")
 
@@ -87,7 +95,7 @@ class LogRow:
 
     def has(self, field: str) -> bool:
         """Whether there is a column for `field`, even a blank one."""
-        return self._cell(field)[1] is not MISSING
+        return self.cell(field)[1] is not MISSING
 
     def is_mapped(self, field: str) -> bool:
         """Whether the user named the column for `field`."""
@@ -95,15 +103,21 @@ class LogRow:
 
     def column(self, field: str) -> str:
         """The column that `field` is read from, or ""."""
-        return self._cell(field)[0]
+        return self.cell(field)[0]
 
     def read(self, field: str, reader: Callable[[Any], T]) -> T:
         """What `reader` makes of the cell of `field`, which is None if there is no such column."""
-        value = self._cell(field)[1]
+        value = self.cell(field)[1]
         try:
             return reader(None if value is MISSING else value)
         except BadValue as error:
             raise self.error(field, str(error)) from None
+
+    def messages(self, column: str, value: Any) -> list[Message] | None:
+        """The chat messages in `value`, which is the cell of `column`. None if it holds something else."""
+        if column not in self._messages:
+            self._messages[column] = read_messages(decoded(value))
+        return self._messages[column]
 
     def plain_text(self, name: str) -> str:
         """The column `name`, which only some tool writes, such as `query_run`."""
@@ -169,11 +183,13 @@ class LogRow:
 
     def raw_log(self) -> str:
         """The logged cells as they stand, to tell apart two rows that can't be read."""
-        return repr([self._cell(field)[1] for field in ("answer", "documents", "document_ids") if self.has(field)])
+        return repr([self.cell(field)[1] for field in ("answer", "documents", "document_ids") if self.has(field)])
 
     def _question(self, value: Any) -> str:
-        value = self._content(value, "query")
-        if (messages := read_messages(value)) is not None:
+        messages = self.messages(self.column("query"), value)
+        if messages is None:
+            value = self._content(value, "query")
+        if messages := messages or read_messages(value):
             return Conversation.of(messages).question
         if isinstance(value, Mapping):
             path = f"{self.column('query')}.{next(iter(value), 'KEY')}"
@@ -181,8 +197,10 @@ class LogRow:
         return _one_text(value)
 
     def _answer(self, value: Any) -> str:
-        value = self._content(value, "answer")
-        if (messages := read_messages(value)) is not None:
+        messages = self.messages(self.column("answer"), value)
+        if messages is None:
+            value = self._content(value, "answer")
+        if messages := messages or read_messages(value):
             value = Conversation.of(messages).answer
         elif isinstance(value, Mapping):  # a structured answer
             value = "\n".join(f"{key}: {part}" for key, part in value.items() if not is_blank(part))
@@ -222,7 +240,8 @@ class LogRow:
     def _any(self, wanted: Iterable[str]) -> bool:
         return any(name in self.flat for name in wanted)
 
-    def _cell(self, field: str) -> tuple[str, Any]:
+    def cell(self, field: str) -> tuple[str, Any]:
+        """The column that holds `field` and its value, which is MISSING if there is no such column."""
         if field not in self._found:
             self._found[field] = self._mapped_cell(field) if self.is_mapped(field) else self._named_cell(field)
         return self._found[field]
@@ -239,8 +258,8 @@ class LogRow:
         if field in ("documents", "document_ids") and self.is_one_passage:
             is_text = field == "documents"
             wanted = names("passage document reference" if is_text else "passage_id chunk_id doc_id document_id")
-        for name in wanted:
-            if name in self.flat and (field != "answer" or self._may_be_answer(name, self.flat[name][1])):
+        for name in filter(self.flat.__contains__, wanted):
+            if field != "answer" or self._may_be_answer(name, self.flat[name][1]):
                 return self.flat[name]
         vague = (*MAYBE_DOCUMENTS, "outputsoutput", "output", "outputs", "response") if field == "documents" else ()
         return next(
@@ -248,6 +267,8 @@ class LogRow:
         )
 
     def _may_be_answer(self, name: str, value: Any) -> bool:
+        if name.endswith("messages"):
+            return True
         is_verdict = name.endswith("result") and isinstance(value, str | bool) and fold(str(value)[:12]) in _VERDICTS
         is_list = isinstance(value, list) and (not value or (holds_documents(value) and not is_text_block(value[0])))
         return not (is_verdict or holds_langchain_documents(value) or is_list)

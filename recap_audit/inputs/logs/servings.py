@@ -6,7 +6,6 @@ from recap_audit.errors import SetupError
 from recap_audit.inputs.columns import names
 from recap_audit.inputs.formats.literals import decoded
 from recap_audit.inputs.formats.values import BadValue, as_text
-from recap_audit.inputs.logs.chat_messages import read_messages
 from recap_audit.inputs.logs.conversations import Conversation, read_history, without_reasoning
 from recap_audit.inputs.logs.documents import read_documents, split_joined
 from recap_audit.inputs.logs.names import INPUTS, OUTPUTS, within
@@ -62,10 +61,10 @@ class LoggedRequest:
     def _conversations(self) -> dict[str, Conversation]:
         """Each column that holds messages. A graph's output repeats its input, with the thread's earlier turns."""
         row = self._row
-        cells = {row.column(field): row.read(field, decoded) for field in ("query", "answer") if row.has(field)}
+        cells = dict(row.cell(field) for field in ("query", "answer") if row.has(field))
         for column, value in (row.flat[name] for name in _MESSAGES if name in row.flat):
-            cells.setdefault(column, decoded(value))
-        listed = ((column, read_messages(value)) for column, value in cells.items())
+            cells.setdefault(column, value)
+        listed = ((column, row.messages(column, value)) for column, value in cells.items())
         return {column: Conversation.of(messages, self._question) for column, messages in listed if messages}
 
     def _history(self) -> tuple[str, list[Turn]]:

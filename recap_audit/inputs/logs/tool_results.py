@@ -13,7 +13,7 @@ from recap_audit.inputs.hits import hit_list
 from recap_audit.inputs.logs.chat_messages import content_text, is_message, is_text_block, read_messages
 from recap_audit.inputs.logs.documents import holds_documents, read_documents, split_joined
 from recap_audit.state.records import Passage
-from recap_audit.text.conversation import depends_on_history
+from recap_audit.text.conversation import completes
 
 _RETRIEVAL_WORDS = re.compile(
     r"search|retriev|rerank|knowledge|vector|context|(?<![a-z])(kb|rag|faqs?|docs?|document\w*|manuals?)(?![a-z])"
@@ -54,8 +54,8 @@ class Retrievals:
 
     def standalone_query(self, question: str, has_history: bool) -> str | None:
         """The first search, if `question` is a follow-up. An agent's keywords don't replace a whole question."""
-        is_new = self.searches and self.searches[0] != question
-        return self.searches[0] if is_new and (has_history or depends_on_history(question)) else None
+        search = next(iter(self.searches), question)
+        return search if search != question and (has_history or completes(search, question)) else None
 
 
 def is_retrieval_name(name: str) -> bool:

@@ -1,0 +1,144 @@
+"""What is seen of one live request, and the record that is made of it."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from langchain_core.documents import Document
+from langchain_core.messages import BaseMessage
+from pydantic import BaseModel
+
+from recap_audit.errors import SetupError
+from recap_audit.inputs.formats.grid import Row
+from recap_audit.inputs.logs.rows import LogRow
+from recap_audit.inputs.logs.servings import LoggedRequest
+from recap_audit.inputs.logs.tool_results import Retrievals, ToolResult
+from recap_audit.inputs.logs.traces import Span
+from recap_audit.retrievers.documents import to_passage
+from recap_audit.state.records import Passage
+
+MAX_CHARS = 1_000_000
+MAX_TURNS = 20
+_MAX_MESSAGES = 3 * MAX_TURNS  # with room for tool calls and their results
+TOO_LARGE = f"it is over the limit of {MAX_CHARS:,} characters"
+_HISTORY_KEYS = ("chat_history", "history")
+
+
+class NotRecorded(Exception):
+    """A request can't be recorded. The message says why, and quotes nothing of the request."""
+
+
+class LiveRequest:
+    """One sampled request that is under way.
+
+    Args:
+        inputs: What the application was called with.
+        context_keys: The names of the retrieval context to look for.
+        id_key: The metadata key that identifies a document.
+    """
+
+    def __init__(self, inputs: Any, context_keys: Sequence[str], id_key: str | None) -> None:
+        self.inputs = inputs
+        self.missing_keys = list(context_keys)
+        self._id_key = id_key
+        self._context: dict[str, Any] = {}
+        self._history: list[Any] | None = None
+        self._searches: list[tuple[int, Retrievals]] = []
+        self._last_documents: list[Document] | None = None
+        self._chars = 0
+
+    def note_context(self, *places: Any) -> None:
+        """Take each context key that is still missing from the first of `places` that has it."""
+        for place in map(_plain, places):
+            if isinstance(place, Mapping):
+                self._context |= {key: place[key] for key in self.missing_keys if place.get(key) is not None}
+                self.missing_keys = [key for key in self.missing_keys if key not in self._context]
+
+    def note_inputs(self, inputs: Any) -> None:
+        """Look at a step's `inputs`. A chain with a memory of its own hands the earlier turns only to an inner step."""
+        if self._history is None and isinstance(inputs, dict):
+            for key in _HISTORY_KEYS:
+                if turns := inputs.get(key):
+                    self._history = list(turns[-_MAX_MESSAGES:]) if isinstance(turns, list | tuple) else [turns]
+
+    def note_outputs(self, outputs: Any) -> None:
+        """Look at a step's `outputs`. A plain function may search a store without any retriever."""
+        if isinstance(outputs, list) and outputs and isinstance(outputs[0], Document):
+            self._last_documents = list(outputs)
+
+    def add_search(self, order: int, query: Any, documents: Sequence[Any]) -> None:
+        """Keep the `documents` that a retriever returned for `query`. `order` says when it began."""
+        self._keep(order, self._retrievals(query, documents))
+
+    def add_tool(self, order: int, result: ToolResult) -> bool:
+        """Keep a tool's `result` if it is a retrieval, and say whether it was. `order` says when the call began."""
+        found = Retrievals()
+        found.add_tool(result, self._id_key)
+        if found.documents is not None:
+            self._keep(order, found)
+        return found.documents is not None
+
+    def record(self, outputs: Any) -> dict[str, Any]:
+        """The fields of the log's line, now that the request has ended with `outputs`."""
+        found = Retrievals()
+        for _, search in sorted(self._searches, key=lambda entry: entry[0]):
+            found.add(next(iter(search.searches), None), search.documents or ())
+        if found.documents is None and self._last_documents:
+            found = self._retrievals(None, self._last_documents)
+        cells = {"inputs": _recent(_plain(self.inputs)), "outputs": _recent(_plain(outputs))}
+        if self._history:
+            cells["history"] = self._history
+        row = LogRow(Span(Row(0, cells), cells), "Request", {}, self._id_key)
+        question = self._question(row, cells["inputs"], found)
+        serving = LoggedRequest(row, question).serving(found)
+        record = {
+            "query": question,
+            "history": [{"role": turn.role, "content": turn.text} for turn in serving.history[-MAX_TURNS:]] or None,
+            "search_query": serving.search_query,
+            "context": self._context or None,
+            "answer": serving.answer,
+            "documents": None if serving.documents is None else _as_dicts(serving.documents),
+        }
+        return {name: value for name, value in record.items() if value is not None}
+
+    def _retrievals(self, query: Any, documents: Sequence[Any]) -> Retrievals:
+        found = Retrievals()
+        found.add(query, (to_passage(document, self._id_key) for document in documents))
+        return found
+
+    def _keep(self, order: int, found: Retrievals) -> None:
+        self._chars += 100 + sum(100 + len(passage.text) for passage in found.documents or ())
+        if self._chars > MAX_CHARS:  # half a record would make the other half look missed
+            raise NotRecorded(TOO_LARGE)
+        self._searches.append((order, found))
+
+    def _question(self, row: LogRow, inputs: Any, found: Retrievals) -> str:
+        """Under a usual name; or else the input's only text; or else what was searched for."""
+        with suppress(SetupError):
+            if question := row.query():
+                return question
+        given = inputs.items() if isinstance(inputs, Mapping) else [("", inputs)]
+        texts = [value.strip() for key, value in given if isinstance(value, str) and key not in self._context]
+        if not (question := texts[0] if len(texts) == 1 else next(iter(found.searches), "")):
+            raise NotRecorded("no question was found in its input; call it 'question'")
+        return question
+
+
+def _as_dicts(passages: Sequence[Passage]) -> list[dict[str, Any]]:
+    """Each passage once, without its empty fields."""
+    distinct = {(passage.id, passage.text): vars(passage) for passage in passages}
+    return [{name: value for name, value in one.items() if value not in ("", None)} for one in distinct.values()]
+
+
+def _recent(state: Any) -> Any:
+    """A graph's state without the early messages of a long thread, which would take time to read."""
+    messages = state.get("messages") if isinstance(state, dict) else None
+    return {**state, "messages": messages[-_MAX_MESSAGES:]} if isinstance(messages, list) else state
+
+
+def _plain(value: Any) -> Any:
+    """A graph's state or a structured answer as a dict, if it is a pydantic model or a dataclass."""
+    if isinstance(value, BaseModel) and not isinstance(value, BaseMessage):
+        return dict(value)
+    fields = getattr(value, "__dataclass_fields__", None)
+    return value if fields is None else {name: getattr(value, name) for name in fields}
