@@ -179,7 +179,7 @@ def _row_labels(number: int, cells: list[tuple[str, Any]], path: Path) -> Iterat
 
     query, documents, grade = [*(value for _, value in cells), 1][:3]
     is_numbers = isinstance(documents, str) and _LIST_OF_NUMBERS.fullmatch(documents) and not documents[1:-1].isdigit()
-    documents = re.findall(r"[\d.]+", documents) if is_numbers else decoded(documents)
+    documents = re.findall(r"[\d.]+", str(documents)) if is_numbers else decoded(documents)
     if isinstance(documents, dict) and "$oid" not in documents:
         graded = [(document, read(1, its_grade, _grade)) for document, its_grade in documents.items()]
     else:

@@ -134,7 +134,7 @@ def _as_rows(items: Any) -> list[Any]:
         if hasattr(items, method):
             return list(getattr(items, method)())
     if isinstance(items, Mapping):
-        return _from_columns(items) or [items]
+        return _from_columns(items) or [dict(items)]
     return [items] if isinstance(items, str | Query) else list(items)
 
 

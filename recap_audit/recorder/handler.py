@@ -211,7 +211,7 @@ class Recorder(BaseCallbackHandler):
 
     def _finish(self, run: _Run, request: LiveRequest, outputs: Any) -> None:
         """If `run` is the whole request, write it."""
-        if run.parent is None and self._requests.pop(run.root, None):
+        if run.parent is None and self._requests.pop(run.root, None) is not None:
             append_record(self.path, request.record(outputs), self._redact)
             self.recorded += 1
             for key in request.missing_keys:

@@ -22,8 +22,8 @@ _REFERS_BACK = re.compile(
     re.IGNORECASE,
 )
 _SMALL_TALK = """actually again ask asking between difference differences doesn don example examples excuse explain get
-give great hello here hi just know like ll many mean meant more much need now ok okay one oops please rather re really
-sorry sure tell thank thanks two use ve want way well yes"""
+give great hello here hi just know like ll made make makes many mean meant more much need now ok okay one oops please
+rather re really sorry sure tell thank thanks two use used using ve want way well yes"""
 _IGNORED = STOP_WORDS | frozenset(_SMALL_TALK.split())
 
 

@@ -11,7 +11,7 @@ from recap_audit.text.conversation import with_earlier_terms
 
 HISTORY = [HumanMessage("Who makes the Brill kettle?"), AIMessage("Harrow Tinworks.")]
 FOLLOW_UP = "And where was its founder born?"
-WITH_TERMS = f"{FOLLOW_UP} (founder, born, Brill, kettle, Harrow, Tinworks)"
+WITH_TERMS = f"{FOLLOW_UP} (founder, born, Brill, Harrow, Tinworks, kettle)"
 TEXTS = ["Harrow Tinworks was founded by Oda Marsk.", "Oda Marsk was born in Tollen."]
 
 

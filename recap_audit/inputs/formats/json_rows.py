@@ -15,9 +15,10 @@ from recap_audit.inputs.formats.values import TOO_DEEP, BadValue
 from recap_audit.inputs.limits import MAX_DEPTH, MAX_JSON_BYTES, MAX_ROW_CHARS
 
 _WRAPPERS = names(
-    "results test_cases test_results goldens examples runs queries questions rows records samples data items "
+    "results tests test_cases test_results goldens examples runs queries questions rows records samples data items "
     "test_run_data corpus documents docs passages chunks traces spans"
 )
+_MESSAGE_KEYS = ({"role", "content"}, {"type", "content"}, {"from", "value"}, {"lc", "kwargs"})
 _STARTS_AS_JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[{\["\]])')
 _BETWEEN = re.compile(r"(?:[\s,]++|(?://|#|```).*+)*+")  # what people leave round values: comments, fences, commas
 
@@ -57,6 +58,12 @@ def json_rows(file: TextFile, expect: Collection[str]) -> Iterator[Row]:
         if (items := _items(values[0][1], expect, file.path, in_lines)) is not None:
             values = list(enumerate(items, 1))
     return _rows(chain(values, rest), file.path)
+
+
+def rows_in(value: Any, expect: Collection[str], path: Path) -> Iterator[Row]:
+    """The rows inside `value`, which is all that the file at `path` holds. `expect` is as for `json_rows`."""
+    items = _items(value, expect, path)
+    return _rows(enumerate([value] if items is None else items, 1), path)
 
 
 def _is_one_value_a_line(file: TextFile) -> bool:
@@ -136,7 +143,8 @@ def _items(whole: Any, expect: Collection[str], path: Path, in_lines: bool = Fal
         return [{key: column.get(index) for key, column in whole.items()} for index in indexes]
     if any(isinstance(value, str) for name, value in by_name.items() if name in expect and name not in ("id", "title")):
         return None
-    for name in _WRAPPERS:
+    is_corpus = "query" not in expect and "corpus" in by_name  # LlamaIndex keeps queries and corpus in one file
+    for name in ("corpus", *_WRAPPERS) if is_corpus else _WRAPPERS:
         if isinstance(inner := by_name.get(name), list | dict) and (items := _items(inner, expect, path)) is not None:
             return items
     if in_lines:
@@ -160,12 +168,13 @@ def _from_columns(whole: dict[str, Any], known: list[Any], path: Path) -> list[A
 def _is_one_request(whole: Any) -> bool:
     """One chat, or one Langfuse trace. Its messages or observations are not rows."""
     if isinstance(whole, dict):
-        return _is_chat(whole.get("messages")) or ("observations" in whole and bool(whole.keys() & {"id", "trace"}))
+        is_trace = "observations" in whole and bool(whole.keys() & {"id", "trace"})
+        return is_trace or any(_is_chat(whole.get(name)) for name in ("messages", "conversations"))
     return _is_chat(whole)
 
 
 def _is_chat(items: Any) -> bool:
-    return _all(items, dict) and items[0].keys() >= {"content"} and bool(items[0].keys() & {"role", "type"})
+    return _all(items, dict) and any(items[0].keys() >= keys for keys in _MESSAGE_KEYS)
 
 
 def _all(items: Any, kind: type) -> bool:

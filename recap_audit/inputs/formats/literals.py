@@ -100,6 +100,8 @@ class _Parser:
             return _word(token["word"])
         if token["call"]:  # Document(page_content=...) gives its fields; array([...]) or UUID('...') its argument
             items, named = self._contents(")", depth)
+            if token["call"].endswith(("Message", "MessageChunk")):  # only its class says who spoke
+                return {"type": token["call"], **dict(zip(["content"], items, strict=False)), **named}
             return named if not items else {**named, "page_content": items[0]} if "metadata" in named else items[0]
         if token["sign"] not in _CLOSERS:
             raise _Malformed

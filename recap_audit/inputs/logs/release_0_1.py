@@ -100,7 +100,7 @@ class ReleasedReader(LogReader):
 
 def without_conversations(queries: Sequence[Query]) -> list[Query]:
     """The nearest to release 0.1 that `queries` allow without their file: chats that end alike are one query again."""
-    bare = {"history": [], "search_query": None}
+    bare: dict[str, Any] = {"history": [], "search_query": None}
     renamed = (query.model_copy(update={"id": _HISTORY_SUFFIX.sub(r"\1", query.id), **bare}) for query in queries)
     first: dict[str, Query] = {}
     for query in renamed:

@@ -84,7 +84,7 @@ class LogRow:
         value = decoded(value)
         if isinstance(value, Mapping) and value.keys() == {"args", "kwargs"} and isinstance(value["kwargs"], Mapping):
             given = value["args"] if isinstance(value["args"], list) else []
-            first = next((one for one in given if isinstance(one, str | Mapping) or read_messages(one)), {})
+            first: Any = next((one for one in given if isinstance(one, str | Mapping) or read_messages(one)), {})
             return {**(first if isinstance(first, Mapping) else {"input": first}), **value["kwargs"]}
         return value
 

@@ -125,10 +125,10 @@ def _likely_fields(column: str, value: Any) -> Iterator[tuple[str, str]]:
         for key, inner in value.items():
             if holds_documents(inner, or_texts=True) and not _NEVER_SERVED.search(fold(key)):
                 yield f"{column}.{key}", "documents"
-    elif holds_documents(value, or_texts=True) and not _NEVER_SERVED.search(fold(column)):
-        yield column, "documents"
     elif field := _field_by_name(column, value):
         yield column, field
+    elif holds_documents(value, or_texts=True) and not _NEVER_SERVED.search(fold(column)):
+        yield column, "documents"
 
 
 def _field_by_name(column: str, value: Any) -> str:
