@@ -23,6 +23,7 @@ from recap_audit import (
     score,
     write_report,
 )
+from recap_audit.prompts.catalog import prompt_hashes
 from tests.support import library
 
 FIXTURES = Path(__file__).parents[2] / "fixtures/format-1"
@@ -165,3 +166,19 @@ def test_workers_resume_with_the_stored_chunks(folder):
     run = auditor.run(chunked / "questions.txt", chunked / "interrupted", workers=1, progress=False)
     assert (run.finished, run.summary.failed) == (True, 0)
     assert [one.initial_ids[:2] for one in run] == [one.initial_ids for one in Run(chunked / "finished")]
+
+
+def test_papers_own_prompts_are_the_released_ones():
+    """The paper fixtures override every prompt, so they can't notice. Most users' runs don't."""
+    released = {
+        "answer": "a4221c3f7b0e",
+        "extract": "b96cd9878ae3",
+        "reconcile": "77ae246db391",
+        "ledger": "a5b8580738fe",
+        "generate": "1c3222f7ebc0",
+        "reformulate": "ce3660425004",
+        "judge": "344f9f42a6a5",
+        "judge_batch": "0be30ca4475c",
+        "dedup": "970405bfc1ea",
+    }
+    assert prompt_hashes(Settings(profile="paper")).items() >= released.items()
