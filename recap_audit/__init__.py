@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 # Each name is imported on first use, so that `recap --help` loads none of the heavy libraries.
 _NAMES = {
     "auditor": ["Auditor"],
+    "recorder": ["Recorder"],
     "graph.build": ["build_graph"],
     "graph.components": ["Recipe"],
     "state.settings": ["Limits", "Price", "Settings"],
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from recap_audit.graph.components import Recipe
     from recap_audit.inputs.demo_files import DEMO_CORPUS, DEMO_QRELS, DEMO_QUERIES
     from recap_audit.inputs.queries import read_queries
+    from recap_audit.recorder import Recorder
     from recap_audit.report.html import write_report
     from recap_audit.retrievers.builtin import WordLlamaEmbeddings, open_corpus, open_index
     from recap_audit.retrievers.declaration import declare
@@ -85,6 +87,7 @@ __all__ = [
     "Probe",
     "Query",
     "Recipe",
+    "Recorder",
     "RetrieverSource",
     "Run",
     "Settings",
