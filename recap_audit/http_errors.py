@@ -18,6 +18,9 @@ _MAX_DEPTH = 8
 _CODE_KEYS = frozenset({"code", "type", "status", "reason", "error_code", "error_type", "quotaid"})
 _CODE = re.compile(r"[A-Za-z][\w.-]*")
 _WAIT_HEADERS = (("retry-after-ms", 0.001), ("x-ms-retry-after-ms", 0.001), ("retry-after", 1.0))
+_SPAN = r"(\d{1,9}(?:\.\d+)?) ?(ms|h|m(?!illi)|s)"
+_WAIT_IN_MESSAGE = re.compile(rf"(?i:try again|retry) (?:in|after) ((?:{_SPAN})+)")
+_UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}
 _NO_CREDIT = frozenset({"insufficient_quota", "billing_hard_limit_reached", "billing_not_active", "billing_error"})
 # AWS services throttle with a 400 as well as with a 429.
 _THROTTLED = frozenset({"throttlingexception", "throttling", "toomanyrequestsexception", "requestlimitexceeded"})
@@ -43,12 +46,12 @@ class HttpError:
     @property
     def out_of_credit(self) -> bool:
         """Whether the account can't pay. OpenAI says so with a 429, though waiting doesn't help."""
-        return self.status == 402 or bool(self.codes & _NO_CREDIT)
+        return (self.status == 402 and self.retry_after is None) or bool(self.codes & _NO_CREDIT)
 
     @property
     def rate_limited(self) -> bool:
-        """Whether the server asks for fewer requests."""
-        return (self.status == 429 or bool(self.codes & _THROTTLED)) and not self.out_of_credit
+        """Whether the server asks for fewer requests. OpenRouter does so with a 402 and a wait."""
+        return (self.status in (402, 429) or bool(self.codes & _THROTTLED)) and not self.out_of_credit
 
     @property
     def transient(self) -> bool | None:
@@ -89,10 +92,12 @@ def _from_pairs(pairs: list[tuple[str, Any]], status: int | None, wait: float | 
     named = [value for key, value in pairs if key in _CODE_KEYS]
     if wait is None:
         wait = _seconds(fields.get("retrydelay") or fields.get("retry_after") or fields.get("retry_after_seconds"))
+    if wait is None:  # botocore and OpenRouter copy the headers into the body
+        wait = _header_wait(fields)
     return HttpError(
         status=status or _first_status([fields.get("httpstatuscode"), *named]),
         codes=frozenset(name.lower() for name in named if isinstance(name, str) and _CODE.fullmatch(name)),
-        retry_after=_header_wait(fields) if wait is None else wait,  # botocore and OpenRouter copy headers here
+        retry_after=_message_wait(str(fields.get("message"))) if wait is None else wait,
         fields=fields,
     )
 
@@ -122,6 +127,13 @@ def _header_wait(headers: Mapping[str, Any]) -> float | None:
     with suppress(KeyError, TypeError, ValueError):
         return max(0.0, parsedate_to_datetime(str(headers["retry-after"])).timestamp() - time.time())
     return None
+
+
+def _message_wait(message: str) -> float | None:
+    """From "try again in 1m26.4s" or "retry after 6 seconds"."""
+    if not (found := _WAIT_IN_MESSAGE.search(message[:2000])):
+        return None
+    return sum(float(number) * _UNITS[unit] for number, unit in re.findall(_SPAN, found[1]))
 
 
 def _seconds(value: Any) -> float | None:

@@ -1,187 +1,254 @@
-"""One request to one chat model: no retry, no stream, no cache. It remembers what that model doesn't support."""
+"""One request to one chat model: sends it once, and says what came of it and what it cost."""
 
-import json
+import logging
 import threading
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
+from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import AIMessage
 from langchain_core.runnables import RunnableConfig, RunnableWithFallbacks
 from langchain_core.runnables.base import RunnableBindingBase
 from langchain_core.runnables.config import merge_configs
 from pydantic import BaseModel
 
-from recap_audit.engines.llm.errors import Fault, classify
-from recap_audit.engines.llm.models import model_fingerprint, model_name
-from recap_audit.engines.llm.output_limit import LIMIT_FIELDS, OutputTokenLimit
-from recap_audit.engines.llm.parsing import Tokens, read_reply, tokens_of, was_thinking
-from recap_audit.engines.llm.pricing import ModelPricing
+from recap_audit.engines.llm.errors import TRANSIENT, Fault, fault_of, message_of, network_fault, server_fault
+from recap_audit.engines.llm.exchange import Exchange, current_exchange
+from recap_audit.engines.llm.fallbacks import Capabilities, Plan, after_rejection, after_too_long
+from recap_audit.engines.llm.meter import Meter
+from recap_audit.engines.llm.models import model_fingerprint, model_name, provider_of
+from recap_audit.engines.llm.output_limit import OutputTokenLimit, was_truncated, window_in
+from recap_audit.engines.llm.parsing import read_reply, was_thinking
+from recap_audit.engines.llm.pricing import ModelPricing, tokens_of
 from recap_audit.engines.llm.requests import Request
 from recap_audit.errors import SetupError
-from recap_audit.prompts.replies import strict_schema
-from recap_audit.prompts.template import Messages
+from recap_audit.http_errors import HttpError, read_error_body, read_http_error
 from recap_audit.state.settings import Limits
+from recap_audit.state.usage import Spend
 from recap_audit.text.secrets import describe
-from recap_audit.threads import call_with_timeout, wait_for
+from recap_audit.text.tokens import estimate_tokens
+from recap_audit.threads import call_with_timeout
 
-# Ways to get JSON, best first.
-_OPENAI_MODES = ("strict schema", "tool calling", "JSON mode", "a schema in the prompt")
-_OTHER_MODES = ("structured output", "a schema in the prompt")
-_OUR_ARGUMENTS = ("temperature", "max_completion_tokens", *LIMIT_FIELDS)
-
-
-@dataclass(frozen=True)
-class Capabilities:
-    mode: int = 0
-    temperature: bool = True
-    max_tokens: bool = True
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Attempt:
+    """What came of sending a request once.
+
+    Attributes:
+        reply: The checked reply, unless there is a fault.
+        fault: What went wrong.
+        spend: What it cost. Empty if no reply came.
+        cost_unknown: It may have cost more than `spend`, so its whole reserve must keep counting toward the cap.
+        next_plan: Another way to send the request, which may avoid the fault.
+        notes: What the user should know about it.
+    """
+
     reply: BaseModel | str | None = None
     fault: Fault | None = None
-    tokens: Tokens | None = None  # None: the provider reported none
-    answered: bool = False  # so it was billed, usable or not
+    spend: Spend = field(default_factory=Spend)
+    cost_unknown: bool = False
+    next_plan: Plan | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def replied(self) -> bool:
+        """Whether the model itself replied, usably or not."""
+        return bool(self.spend.calls) and not (self.fault and self.fault.kind in TRANSIENT)
 
 
 class ModelClient:
+    """Sends requests to the LangChain chat model `llm`, within the timeout and at the prices in `limits`.
+
+    Attributes:
+        name: The model's name.
+        fingerprint: What must stay the same about it for a run to resume.
+        prompt_tokens: The longest prompt that leaves room for a reply, if the window is known before any call.
+        has_succeeded: Holds False once it has replied at all, and True once it has replied to a request for JSON.
+    """
+
     def __init__(self, llm: Any, limits: Limits) -> None:
-        self._bound: dict[str, Any] = {}
-        self._config: RunnableConfig = {}
-        # One layer retries, and that is ours. A fallback model would have another price and give other verdicts.
-        while isinstance(llm, RunnableBindingBase | RunnableWithFallbacks):
-            if isinstance(llm, RunnableWithFallbacks):
-                llm = llm.runnable
-                continue
-            self._bound = {**llm.kwargs, **self._bound}
-            self._config = merge_configs(llm.config, self._config)
-            llm = llm.bound
+        llm, bound, self._config = _unwrapped(llm)
         if not (hasattr(llm, "invoke") and hasattr(llm, "with_structured_output")):
             raise SetupError(f"llm must be a LangChain chat model, such as ChatOpenAI, not {type(llm).__name__}.")
-        self._llm = llm
-        self._timeout = limits.timeout
-        self._is_openai = hasattr(llm, "root_client") and hasattr(llm, "root_async_client")
-        self._modes = _OPENAI_MODES if self._is_openai else _OTHER_MODES
-        self.name = str(self._bound.get("model") or model_name(llm))
-        self.output_limit = OutputTokenLimit(llm, self._bound)
-        self._bound = {name: value for name, value in self._bound.items() if name not in _OUR_ARGUMENTS}
-        self.fingerprint = model_fingerprint(llm, self._bound)
-        self.max_observed_cost = 0.0  # of the calls that cost more than they had reserved
-        self.pricing = ModelPricing(self.name, "azure" if "Azure" in type(llm).__name__ else None, limits.prices)
-        self.capabilities = Capabilities()
-        self.prompt_tokens: int | None = None  # the longest prompt that leaves room for a reply; None if unknown
-        self.has_succeeded: set[bool] = set()  # it has answered: without a schema (False), with one (True)
-        self._model_for = lru_cache(maxsize=128)(self._copy_with)  # LangChain describes each new copy afresh
+        self.name = str(bound.get("model") or model_name(llm))
+        self.fingerprint = model_fingerprint(llm, bound)
+        self.provider = provider = provider_of(llm)(llm, bound, self.name, limits.timeout)
+        self.pricing = ModelPricing(self.name, provider.price_list, limits.prices)
+        self.meter = Meter(provider, self.pricing)
+        self.has_succeeded: set[bool] = set()
         self.first_call = threading.Lock()
+        self._limit = OutputTokenLimit(provider)
+        # Fixed, so that batches don't depend on the order of calls. A window learnt later makes `plan` refuse.
+        self.prompt_tokens = self._limit.longest_prompt()
+        limit_names = provider.limit_names if provider.takes_limit else ()
+        self._expected = Capabilities(provider.json_modes, limit_names, temperature=True)
+        self._capabilities = replace(self._expected, temperature=provider.takes_temperature)
+        self._model_with = lru_cache(maxsize=128)(self._copy_model)  # LangChain describes each new copy afresh
 
-    def fall_back(self, parameter: str, tried: Capabilities) -> str | None:
-        """Do without `parameter` from now on. Says what changed, or None if nothing more can be given up."""
-        now = self.capabilities
-        if parameter == "temperature" and tried.temperature:
-            self.capabilities = Capabilities(now.mode, False, now.max_tokens)
-            return f"{self.name} does not support a temperature; its default was used."
-        if parameter == "max_tokens" and tried.max_tokens:
-            self.capabilities = Capabilities(now.mode, now.temperature, False)
-            return f"{self.name} refused a limit on reply length; none was sent."
-        if parameter == "schema" and tried.mode + 1 < len(self._modes):
-            self.capabilities = Capabilities(max(now.mode, tried.mode + 1), now.temperature, now.max_tokens)
-            old, new = self._modes[tried.mode : tried.mode + 2]
-            return f"{self.name} does not support {old}; fell back to {new}."
+    def plan(self, request: Request, prompt_tokens: int) -> Plan | None:
+        """How to send `request`, which we estimate at `prompt_tokens`. None if it can't fit the model's window."""
+        max_tokens = self._limit.tokens(request.max_tokens, prompt_tokens)
+        return Plan(self._capabilities, max_tokens) if max_tokens else None
+
+    def send(self, request: Request, plan: Plan, temperature: float, config: RunnableConfig | None) -> Attempt:
+        """Send `request` once as in `plan`, at `temperature` if the model takes one, under the caller's `config`."""
+        exchange = Exchange(self.provider.timeout)
+        call = self._call(request, plan, temperature, config, exchange)
+        try:
+            message, parsed = call_with_timeout(call, exchange.timeout)
+        except Exception as error:
+            # A parser, a callback or the client itself may raise over a reply that has been paid for.
+            message = exchange.reply or getattr(error, "raw_message", None) or self.provider.message_in(exchange.body)
+            if message is None or exchange.body.get("error"):
+                return self._failed(error, exchange, request, plan)
+            logger.debug("%s raised %s over a reply, which is read all the same", self.name, type(error).__name__)
+            parsed = None
+        message = message or exchange.reply or AIMessage("")
+        if not getattr(message, "content", True) and exchange.body.get("error"):
+            return self._failed(ValueError(exchange.body["error"]), exchange, request, plan)
+        return self._replied(message, parsed, exchange, request, plan)
+
+    def _call(
+        self, request: Request, plan: Plan, temperature: float, config: RunnableConfig | None, exchange: Exchange
+    ) -> Callable[[], tuple[Any, Any]]:
+        names, mode = plan.capabilities.limit_names, plan.capabilities.json_modes[0] if request.schema else None
+        model = self._model_with(
+            temperature if plan.capabilities.temperature else None,
+            *((plan.max_tokens, names[0]) if names else (None, "")),
+        )
+        listening = exchange.listening(merge_configs(self._config, config) if self._config else config or {})
+
+        def call() -> tuple[Any, Any]:
+            current_exchange.set(exchange)  # it runs in a copy of the context
+            try:
+                return self.provider.invoke(model, request.messages, request.schema, mode, listening)
+            except Exception:
+                # Not before now: a call that we gave up waiting for may still be sent.
+                before_client = isinstance(model, BaseChatModel) and not exchange.client_failed
+                if exchange.sent is None and (self._is_watched or before_client):
+                    exchange.sent = False
+                raise
+
+        return call
+
+    def _replied(self, message: Any, parsed: Any, exchange: Exchange, request: Request, plan: Plan) -> Attempt:
+        ending = self.provider.ending(message, exchange)
+        cut_at = plan.max_tokens if ending and ending[0] == "cut_off" else None
+        prompt_tokens = estimate_tokens(request.text)
+        spend, is_known = self.meter.spend(message, exchange, prompt_tokens, cut_at)
+        self._capabilities &= plan.capabilities  # only now is it clear that what was given up was the cause
+        notes = self._capabilities.losses(self._expected, self.name)
+        if not is_known:
+            notes.append(f"{self.name} reported no token counts for some calls; those were estimated.")
+        if was_thinking(message, cut_off=bool(cut_at), wants_json=bool(request.schema)):
+            self._limit.saw_thinking(cut_at or 0)
+        reply = fault = None
+        try:
+            if self._was_truncated(message, request):
+                notes.append(f"{self.name} read only part of some prompts, so they were shortened. Raise its window.")
+                raise fault_of("too_long", "the server read only part of the prompt")
+            reply = read_reply(message, parsed, request, ending)
+        except Fault as error:
+            fault = error
+            if fault.kind == "cut_off" and plan.max_tokens == self._limit.room(prompt_tokens):
+                fault = fault_of("too_long", "the prompt left too little room for the reply")
+        return Attempt(reply, fault, spend, not is_known, notes=tuple(notes))
+
+    def _was_truncated(self, message: Any, request: Request) -> bool:
+        if not (self.provider.may_truncate and (tokens := tokens_of(message))):
+            return False
+        estimated = sum(estimate_tokens(text) for _, text in request.messages)
+        truncated, window = was_truncated(request.messages, estimated, tokens.input)
+        self._limit.learn_window(window)
+        return truncated
+
+    def _failed(self, error: Exception, exchange: Exchange, request: Request, plan: Plan) -> Attempt:
+        if inside_200 := exchange.body.get("error"):
+            error = ValueError(inside_200)
+        shown = describe(error, self._secrets)
+        http = read_error_body(inside_200) if inside_200 else read_http_error(error)
+        sent = exchange.sent
+        fault = server_fault(error, http, self.provider.rules, shown, key_works=bool(self.has_succeeded))
+        fault = fault or network_fault(error, shown, sent)
+        if fault is None and (inside_200 or self.provider.is_server_error(error)):
+            fault = fault_of("unavailable", shown)
+        if fault is None or (sent is False and fault.kind not in TRANSIENT):
+            return self._failed_in_client(error, shown, exchange, request, plan)
+        next_plan = self._next_plan(fault, error, http, request, plan)
+        # Providers may bill for a prompt that they filtered, a reply that ran out of room, or one that broke off.
+        may_be_billed = fault.kind in ("lost", "filtered", "cut_off") or bool(
+            inside_200 and fault.kind == "unavailable"
+        )
+        notes = ("Some calls timed out or were dropped. They are not in the usage, but may be billed.",)
+        return Attempt(None, fault, Spend(), may_be_billed, next_plan, notes if fault.kind == "lost" else ())
+
+    def _next_plan(self, fault: Fault, error: Exception, http: HttpError, request: Request, plan: Plan) -> Plan | None:
+        message = message_of(error, http)
+        if fault.kind == "cut_off":
+            self._limit.saw_thinking(plan.max_tokens)
+        elif fault.kind == "too_long":
+            window = http.fields.get("n_ctx")
+            self._limit.learn_window(window if isinstance(window, int) else window_in(message))
+            return after_too_long(plan, request.max_tokens, estimate_tokens(request.text), self._limit)
+        elif fault.kind == "rejected" and http.status != 403:
+            blamed = f"{http.fields.get('param', '')} {message}"
+            return after_rejection(plan, blamed, bool(request.schema), True not in self.has_succeeded, self._limit)
         return None
 
-    def send(
-        self,
-        request: Request,
-        temperature: float,
-        max_tokens: int,
-        config: RunnableConfig | None,
+    def _failed_in_client(
+        self, error: Exception, shown: str, exchange: Exchange, request: Request, plan: Plan
     ) -> Attempt:
-        messages, schema, capabilities = request.messages, request.schema, self.capabilities
-        config = merge_configs(self._config, config) if self._config else config
-        try:
-            model = self._model_for(
-                temperature if capabilities.temperature else None, max_tokens if capabilities.max_tokens else None
-            )
-            raw, parsed = call_with_timeout(
-                lambda: self._invoke(model, messages, schema, self._modes[capabilities.mode], config), self._timeout
-            )
-        except Exception as error:
-            fault = classify(error, describe(error, self._secrets), has_answered=bool(self.has_succeeded))
-            tokens = tokens_of(getattr(error, "completion", None) or getattr(error, "raw_message", None))
-            answered = tokens is not None or fault.kind == "cut_off" or "FinishReason" in type(error).__name__
-            return Attempt(fault=fault, tokens=tokens, answered=answered or fault.kind == "unusable")
-        try:
-            return Attempt(reply=read_reply(raw, parsed, request), tokens=tokens_of(raw), answered=True)
-        except Fault as fault:
-            if fault.kind == "cut_off" and was_thinking(raw):
-                self.output_limit.thinking_took(max_tokens)
-            return Attempt(fault=fault, tokens=tokens_of(raw), answered=True)
+        """Neither the server nor the network raised `error`."""
+        if exchange.sent:
+            spend, _ = self.meter.spend(None, exchange, estimate_tokens(request.text), None)
+            return Attempt(None, fault_of("unusable", shown), spend, cost_unknown=True)
+        refused = isinstance(error, NotImplementedError | ValueError | TypeError) or exchange.client_failed
+        # Building a structured model is not a call, so it fails outside the client.
+        json_untried = isinstance(error, NotImplementedError) or (
+            plan.capabilities.json_modes[0] == "structured output" and True not in self.has_succeeded
+        )
+        next_plan = (
+            after_rejection(plan, str(error), bool(request.schema), json_untried, self._limit) if refused else None
+        )
+        if next_plan or exchange.sent is False:
+            is_setup = exchange.client_failed and not self.has_succeeded
+            fault = Fault("setup", shown) if is_setup and not next_plan else fault_of("not_sent", shown)
+            return Attempt(fault=fault, next_plan=next_plan)
+        return Attempt(fault=fault_of("unusable", shown), cost_unknown=True)
 
-    def _invoke(
-        self, model: Any, messages: Messages, schema: type[BaseModel] | None, mode: str, config: RunnableConfig | None
-    ) -> tuple[Any, Any]:
-        """The model's message, and the reply if LangChain has parsed it."""
-        if schema and mode == "structured output":
-            output = model.with_structured_output(schema, include_raw=True).invoke(messages, config)
-            if isinstance(output, dict) and "raw" in output:
-                return output["raw"], output.get("parsed")
-            return AIMessage(""), output
-        arguments = dict(self._bound)
-        if schema:
-            messages, extra = _ask_for_json(messages, schema, mode)
-            if "response_format" in extra and not _may_use_responses_api(model):
-                # The same request, but the SDK neither rewrites the schema nor parses the reply, which saves CPU.
-                extra = {"extra_body": {**(model.extra_body or {}), **arguments.get("extra_body", {}), **extra}}
-            arguments.update(extra)
-        if self._is_openai and model.root_client is None:  # its key comes from an async function
-            return wait_for(lambda: model.ainvoke(messages, config, **arguments)), None
-        return model.invoke(messages, config, **arguments), None
+    def _copy_model(self, temperature: float | None, max_tokens: int | None, limit_name: str) -> Any:
+        return self.provider.with_limits(self._prepared[0], temperature, max_tokens, limit_name)
 
-    def _copy_with(self, temperature: float | None, max_tokens: int | None) -> Any:
-        limits = dict.fromkeys(LIMIT_FIELDS, max_tokens)
-        return _with_fields(self._plain_model, {"temperature": temperature, **limits})
+    @property
+    def _is_watched(self) -> bool:
+        return self._prepared[1]
 
     @cached_property
-    def _plain_model(self) -> Any:
-        """A copy, so that the user's object stays as it is."""
-        fields: dict[str, Any] = {"max_retries": 0, "cache": False, "disable_streaming": True, "streaming": False}
-        if self._is_openai:
-            for root, completions in (("root_client", "client"), ("root_async_client", "async_client")):
-                if client := getattr(self._llm, root):
-                    fields[root] = client.with_options(max_retries=0, timeout=self._timeout)
-                    fields[completions] = fields[root].chat.completions
-        model = _with_fields(self._llm, fields)
-        for name in list(vars(model)) if model is not self._llm else ():
-            if isinstance(getattr(type(model), name, None), cached_property):  # a client made with the old retries
-                del vars(model)[name]
-        return model
+    def _prepared(self) -> tuple[Any, bool]:
+        model = self.provider.prepare()
+        return model, self.provider.watch(model)
 
     @cached_property
     def _secrets(self) -> list[str]:
-        return [value.get_secret_value() for value in vars(self._llm).values() if hasattr(value, "get_secret_value")]
+        values = vars(self.provider.llm).values()
+        return [value.get_secret_value() for value in values if hasattr(value, "get_secret_value")]
 
 
-def _may_use_responses_api(model: Any) -> bool:
-    decide = getattr(model, "_use_responses_api", None)
-    return decide is None or bool(decide(model.model_kwargs))
+def _unwrapped(llm: Any) -> tuple[Any, dict[str, Any], RunnableConfig]:
+    """The chat model inside `llm`, with the arguments and config that were bound to it.
 
-
-def _with_fields(model: Any, values: dict[str, Any]) -> Any:
-    fields = getattr(type(model), "model_fields", {})
-    update = {name: value for name, value in values.items() if name in fields and getattr(model, name) != value}
-    return model.model_copy(update=update) if update else model
-
-
-def _ask_for_json(messages: Messages, reply: type[BaseModel], mode: str) -> tuple[Messages, dict[str, Any]]:
-    name, schema = reply.__name__, strict_schema(reply)
-    if mode == "strict schema":
-        json_schema = {"name": name, "strict": True, "schema": schema}
-        return messages, {"response_format": {"type": "json_schema", "json_schema": json_schema}}
-    if mode == "tool calling":
-        tool = {"type": "function", "function": {"name": name, "parameters": schema}}
-        return messages, {"tools": [tool], "tool_choice": {"type": "function", "function": {"name": name}}}
-    role, text = messages[0]
-    told = [(role, f"{text}\n\nReply with one JSON object that fits this schema:\n{json.dumps(schema)}"), *messages[1:]]
-    return told, {"response_format": {"type": "json_object"}} if mode == "JSON mode" else {}
+    Its retries are left out, since only one layer may retry. So are its fallback models, which would have other
+    prices and give other verdicts.
+    """
+    bound: dict[str, Any] = {}
+    config: RunnableConfig = {}
+    while isinstance(llm, RunnableBindingBase | RunnableWithFallbacks):
+        if isinstance(llm, RunnableWithFallbacks):
+            llm = llm.runnable
+        else:
+            bound, config, llm = {**llm.kwargs, **bound}, merge_configs(llm.config, config), llm.bound
+    return llm, bound, config

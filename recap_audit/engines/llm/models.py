@@ -1,90 +1,135 @@
-"""Chat models: making one from its name, and telling them apart."""
+"""Chat models: making one from its name, finding its provider, and telling two apart."""
 
 import hashlib
 import json
-import os
+from collections.abc import Mapping
+from importlib import import_module
 from typing import Any
 
+from recap_audit import private_apis
+from recap_audit.engines.llm.pricing import price_list_at
+from recap_audit.engines.llm.providers.anthropic import Anthropic, AnthropicOnBedrock
+from recap_audit.engines.llm.providers.azure import Azure
+from recap_audit.engines.llm.providers.base import LIMIT_FIELDS, Provider
+from recap_audit.engines.llm.providers.bedrock import Bedrock, BedrockInvoke
+from recap_audit.engines.llm.providers.compatible import SERVER, Compatible, OtherProvider, address_of
+from recap_audit.engines.llm.providers.gemini import Gemini
+from recap_audit.engines.llm.providers.ollama import Ollama
+from recap_audit.engines.llm.providers.openai import OpenAI
 from recap_audit.errors import SetupError
+from recap_audit.text.secrets import describe
 
+_BY_PREFIX: Mapping[str, type[Provider]] = {
+    "openai": OpenAI,
+    "azure_openai": Azure,
+    "anthropic": Anthropic,
+    "google_genai": Gemini,
+    "bedrock": BedrockInvoke,
+    "bedrock_converse": Bedrock,
+    "ollama": Ollama,
+}
+_BY_CLASS: Mapping[str, type[Provider]] = {
+    "langchain_openai.AzureChatOpenAI": Azure,
+    "langchain_anthropic.ChatAnthropic": Anthropic,
+    "langchain_google_genai.ChatGoogleGenerativeAI": Gemini,
+    "langchain_aws.ChatAnthropicBedrock": AnthropicOnBedrock,
+    "langchain_aws.ChatBedrock": BedrockInvoke,
+    "langchain_aws.ChatBedrockConverse": Bedrock,
+    "langchain_ollama.ChatOllama": Ollama,
+}
+_ALIASES = {"azure": "azure_openai", "gemini": "google_genai"}
+_BARE_NAMES = {
+    "openai": ("gpt-", "o1", "o3", "chatgpt"),
+    "anthropic": ("claude",),
+    "bedrock": ("amazon.", "anthropic.", "meta."),
+}
+
+# Stored runs hold fingerprints made from these, so they can't change.
 _SAMPLING = ("top_p", "seed", "reasoning_effort", "frequency_penalty", "presence_penalty")
 _OPTIONS = ("extra_body", "model_kwargs", "reasoning", "thinking")
+_NOT_IN_FINGERPRINT = ("temperature", "max_completion_tokens", *LIMIT_FIELDS, "extra_headers")
 
 
 def load_model(name: str, base_url: str | None = None, need_key: bool = True) -> Any:
-    """A LangChain chat model from PROVIDER:NAME. With `base_url`, a bare name means an OpenAI-compatible server."""
+    """Make a LangChain chat model. Raises SetupError if its name, package or key is wrong or missing.
+
+    Args:
+        name: PROVIDER:NAME, as in openai:gpt-4.1. With `base_url`, a bare name means an OpenAI-compatible server.
+        base_url: The server's address, if it isn't the provider's usual one.
+        need_key: False for a model that will only be named and priced, as in a dry run.
+    """
     from langchain.chat_models import init_chat_model
 
     if base_url and not base_url.startswith(("http://", "https://")):
         raise SetupError("The base URL must start with http:// or https://, as in http://localhost:8000/v1.")
-    provider, _, model = name.partition(":")
-    if provider == "azure":
-        provider, name = "azure_openai", f"azure_openai:{model}"
-    options: dict[str, Any] = {}
-    if provider == "azure_openai":
-        options = _azure_options(base_url)
-    elif base_url:
-        if provider == "ollama" and base_url.rstrip("/").endswith("/v1"):
-            name = model
-        if not _has_provider(name):  # as in "llama3.2:3b"
-            provider, name = "openai", f"openai:{name}"
-        options["base_url"] = base_url
-        if provider == "openai" and not os.environ.get("OPENAI_API_KEY"):
-            if "api.openai.com" in base_url:
-                raise _missing("OPENAI_API_KEY", name)
-            options["api_key"] = "no-key"  # local servers need none, but the client insists
-    elif (provider == "openai" or name.startswith("gpt-")) and not os.environ.get("OPENAI_API_KEY"):
-        if need_key:
-            raise _missing("OPENAI_API_KEY", name)
-        options["api_key"] = "no-key"
-    if name.endswith(":") or not name.strip():
+    prefix, model = _split(name, base_url)
+    if not model.strip() or model.endswith(":"):
         raise SetupError(f"The model {name!r} has no name. Write PROVIDER:NAME, as in openai:gpt-4.1.")
+    options: dict[str, Any] = {}
+    if prefix == "ollama" and (base_url or "").rstrip("/").endswith("/v1"):
+        prefix, options = "openai", {"metadata": {SERVER: "ollama"}}
+    provider = _BY_PREFIX.get(prefix or "", Provider)
+    _require_package(provider, name)
+    options |= provider.init_options(name, base_url, need_key)
     try:
-        return init_chat_model(name, **options)
+        return init_chat_model(model, model_provider=prefix, **options)
     except ImportError as error:
         raise SetupError(f"The model {name} needs a package that is not installed. {error}") from None
     except Exception as error:
-        if "infer model provider" in str(error) or "Unsupported" in str(error):
+        if prefix is None and type(error) is ValueError:
             raise SetupError(f"No provider is known for {name!r}. Write PROVIDER:NAME, as in openai:gpt-4.1.") from None
-        from recap_audit.text.secrets import describe
-
         raise SetupError(f"The model {name} can't be set up: {describe(error)}") from None
 
 
+def provider_of(llm: Any) -> type[Provider]:
+    """The quirks that apply to the chat model `llm`."""
+    for kind in type(llm).__mro__:
+        if provider := _BY_CLASS.get(f"{kind.__module__.partition('.')[0]}.{kind.__name__}"):
+            return provider
+    if hasattr(llm, "root_client") and hasattr(llm, "root_async_client"):
+        return {"openai": OpenAI, "azure": Azure}.get(price_list_at(address_of(llm)) or "", Compatible)
+    return OtherProvider
+
+
 def model_name(llm: Any) -> str:
+    """The name that the chat model `llm` was given, or its class's name."""
     names = (getattr(llm, field, None) for field in ("model_name", "model", "model_id", "deployment_name"))
     return next((name for name in names if name and isinstance(name, str)), type(llm).__name__)
 
 
-def model_fingerprint(llm: Any, bound: dict[str, Any] | None = None) -> str:
-    """The address is left out: it may hold a secret, and moving a server changes no verdict."""
+def model_fingerprint(llm: Any, bound: Mapping[str, Any] | None = None) -> str:
+    """What must stay the same about `llm`, and the arguments `bound` to it, for a run to resume.
+
+    The address is left out: it may hold a secret, and moving a server changes no verdict.
+    """
     fields = ("deployment_name", *_SAMPLING)
     extras = [
         f"{field}={value}" for field in fields if isinstance(value := getattr(llm, field, None), str | int | float)
     ]
-    options = {field: value for field in _OPTIONS if (value := getattr(llm, field, None))} | (bound or {})
-    options.pop("extra_headers", None)
+    options = {field: value for field in _OPTIONS if (value := getattr(llm, field, None))}
+    options |= {name: value for name, value in (bound or {}).items() if name not in _NOT_IN_FINGERPRINT}
     if options:  # hashed, since they may hold a secret
         text = json.dumps(options, sort_keys=True, default=lambda value: type(value).__name__)
         extras.append(f"options={hashlib.sha256(text.encode()).hexdigest()[:8]}")
     return " ".join([f"{type(llm).__name__}:{model_name(llm)}", *extras])
 
 
-def _has_provider(name: str) -> bool:
-    from langchain.chat_models.base import _BUILTIN_PROVIDERS
-
-    return ":" in name and name.partition(":")[0] in _BUILTIN_PROVIDERS
-
-
-def _azure_options(base_url: str | None) -> dict[str, Any]:
-    if not (os.environ.get("AZURE_OPENAI_API_KEY") or os.environ.get("AZURE_OPENAI_AD_TOKEN")):
-        raise _missing("AZURE_OPENAI_API_KEY", "on Azure")
-    endpoint = base_url or os.environ.get("AZURE_OPENAI_ENDPOINT")
-    if not endpoint:
-        raise SetupError("Azure needs your endpoint: set AZURE_OPENAI_ENDPOINT, or pass --base-url.")
-    # The first stable version with structured output.
-    return {"azure_endpoint": endpoint, "api_version": os.environ.get("OPENAI_API_VERSION", "2024-10-21")}
+def _split(name: str, base_url: str | None) -> tuple[str | None, str]:
+    """The provider and the model. A colon may also be part of a bare name, as in llama3.2:3b."""
+    prefix, colon, model = name.partition(":")
+    prefix = _ALIASES.get(prefix, prefix)
+    if colon and prefix in private_apis.chat_providers():
+        return prefix, model
+    if base_url:
+        return "openai", name
+    return next((prefix for prefix, starts in _BARE_NAMES.items() if name.lower().startswith(starts)), None), name
 
 
-def _missing(variable: str, name: str) -> SetupError:
-    return SetupError(f"The model {name} needs a key: set {variable}. Without --model, the free local engine runs.")
+def _require_package(provider: type[Provider], name: str) -> None:
+    try:
+        if provider.package:
+            import_module(provider.package)
+    except ImportError:
+        raise SetupError(
+            f"The model {name} needs a package that is not installed: pip install 'recap-audit[{provider.extra}]'"
+        ) from None

@@ -16,7 +16,7 @@ _COLUMNS = {
         "run TEXT, query_id TEXT, step TEXT, "
         "calls BIGINT, input_tokens BIGINT, cached_tokens BIGINT, output_tokens BIGINT, cost BIGINT"
     ),
-    # held: reserved by calls in flight. unconfirmed: reserved by calls that never came back.
+    # held: reserved by calls in flight. unconfirmed: what is left of the reserves of calls whose cost is unknown.
     "recap_runs": (
         "run TEXT, session TEXT, spent BIGINT, held BIGINT, unconfirmed BIGINT, "
         "next_call DOUBLE PRECISION, paused_until DOUBLE PRECISION"
@@ -25,6 +25,8 @@ _COLUMNS = {
 _KEYS = {"recap_replies": "run, query_id, key", "recap_spend": "run, query_id, step", "recap_runs": "run"}
 TABLES = [f"CREATE TABLE IF NOT EXISTS {name} ({_COLUMNS[name]}, PRIMARY KEY ({_KEYS[name]}))" for name in _COLUMNS]
 
+_SAVE_REPLY = """INSERT INTO recap_replies VALUES (?, ?, ?, ?)
+    ON CONFLICT (run, query_id, key) DO UPDATE SET entry = excluded.entry"""
 _ADD_SPEND = """INSERT INTO recap_spend VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (run, query_id, step) DO UPDATE SET
     calls = recap_spend.calls + excluded.calls,
     input_tokens = recap_spend.input_tokens + excluded.input_tokens,
@@ -34,6 +36,8 @@ _ADD_SPEND = """INSERT INTO recap_spend VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFL
 
 
 class SqlJournal:
+    """The Journal of the run `run_id`, kept in `database`. A cluster's workers also pace their calls through it."""
+
     def __init__(self, database: Database, run_id: str) -> None:
         self.database = database
         self._run = run_id
@@ -82,10 +86,7 @@ class SqlJournal:
         cost = None if spend.cost_usd is None else _nano(spend.cost_usd)
         with self.database.transaction() as execute:
             for key, entry in entries.items():
-                execute(
-                    "INSERT INTO recap_replies VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING",
-                    [self._run, query_id, key, entry],
-                )
+                execute(_SAVE_REPLY, [self._run, query_id, key, entry])
             if spend.calls:
                 tokens = (spend.input_tokens, spend.cached_tokens, spend.output_tokens)
                 execute(_ADD_SPEND, [self._run, query_id, step, spend.calls, *tokens, cost])
@@ -93,7 +94,7 @@ class SqlJournal:
                 execute(
                     "UPDATE recap_runs SET spent = spent + ?, held = held - ?, unconfirmed = unconfirmed + ? "
                     "WHERE run = ?",
-                    [cost or 0, _nano(reserved), _nano(reserved) if lost else 0, self._run],
+                    [cost or 0, _nano(reserved), max(0, _nano(reserved) - (cost or 0)) if lost else 0, self._run],
                 )
 
     def usage(self, query_id: str | None = None) -> Usage:
@@ -114,7 +115,7 @@ class SqlJournal:
             return int(execute("SELECT spent FROM recap_runs WHERE run = ?", [self._run]).fetchone()[0]) / _NANO
 
     def in_doubt(self) -> float:
-        """Dollars reserved by calls that have not come back."""
+        """The dollars reserved by calls that are in flight or whose cost is unknown, beyond what is booked."""
         with self.database.transaction(write=False) as execute:
             row = execute("SELECT unconfirmed + held FROM recap_runs WHERE run = ?", [self._run]).fetchone()
         return int(row[0]) / _NANO if row else 0.0

@@ -1,0 +1,1 @@
+"""One file of quirks for each provider. models.py picks among them."""
