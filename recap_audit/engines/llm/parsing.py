@@ -98,17 +98,17 @@ def _refusal_in(message: Any) -> str:
 def _before_running_on(text: str, schema: type[BaseModel], needed: int) -> dict[str, Any] | None:
     """A small model may go on adding entries to a list until it is cut off. Its first `needed` ones are whole.
 
-    That is a whole reply only if no field was still to come: a missing list must not read as an empty one.
+    That is a whole reply only if the list is its only field: a list that never came must not read as an empty one.
     """
     try:
         data = from_json(text, allow_partial=True)
     except ValueError:
         return None
-    if not (isinstance(data, dict) and data and data.keys() >= schema.model_fields.keys()):
+    if not (isinstance(data, dict) and len(data) == 1 and data.keys() == schema.model_fields.keys()):
         return None
-    name, entries = list(data.items())[-1]
+    ((name, entries),) = data.items()
     ran_on = isinstance(entries, list) and len(entries) > needed and isinstance(entries[0], dict | str)
-    return {**data, name: entries[:needed]} if ran_on else None
+    return {name: entries[:needed]} if ran_on else None
 
 
 def _is_stuck(text: str) -> bool:

@@ -104,7 +104,7 @@ class Provider:
 
     def prepare(self) -> Any:
         """A copy of the model that makes one request for each call: no retry, stream, cache or second choice."""
-        fields = {"max_retries": 0, "cache": False, "disable_streaming": True, "streaming": False}
+        fields: dict[str, Any] = {"max_retries": 0, "cache": False, "disable_streaming": True, "streaming": False}
         fields |= {name: without_ours(value) for name in ("model_kwargs", "extra_body") if (value := self._dict(name))}
         fields |= {"n": 1} if getattr(self.llm, "n", None) else {}
         model = with_fields(self.llm, fields | self.client_fields())
