@@ -4,37 +4,29 @@ import json
 import os
 import subprocess
 import sys
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import cycle, islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
-
-from langchain_openai import ChatOpenAI
+from typing import Any
 
 from recap_audit.auditor import Auditor
 from recap_audit.bench.perf.index_speed import measure_indexing
 from recap_audit.bench.perf.speed_server import slow_server
+from recap_audit.bench.perf.throughput import Timed, stand_in_model, throughput, timed
 from recap_audit.engines.llm import requests
 from recap_audit.engines.protocol import StepContext
 from recap_audit.prompts.judge import Judgement
 from recap_audit.retrievers.builtin import open_corpus
 from recap_audit.runs.run import Run
 from recap_audit.state.records import Case, Query
-from recap_audit.state.settings import Limits, Profile, Settings
+from recap_audit.state.settings import Settings
 
-CONCURRENCY, SECONDS_A_CALL = 64, 0.5
 _BARE_CALLS = _WORKER_QUERIES = 1000
 
 
-class Timed(NamedTuple):
-    wall: float
-    cpu: float
-    value: Any
-
-
 def measure_speed(corpus: Path, queries: list[Query], out: Path) -> dict[str, Any]:
+    """Every speed figure, for `queries` over the documents in `corpus`. Scratch folders go under `out`."""
     retriever = open_corpus(corpus)
     out.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=out) as scratch:  # a folder that could be resumed would have nothing left to time
@@ -55,7 +47,7 @@ def local_overhead(retriever: Any, queries: Sequence[Query], folder: Path) -> di
     """A whole run, folder and report included, against the very searches that it made."""
     auditor = Auditor(retriever)
     auditor.audit("Who loaded the weights?")
-    audit = _timed(lambda: auditor.run(queries, folder / "local", progress=False))
+    audit = timed(lambda: auditor.run(queries, folder / "local", progress=False))
     searches: list[tuple[str, int]] = []
     for result in audit.value:
         searches += [
@@ -63,7 +55,7 @@ def local_overhead(retriever: Any, queries: Sequence[Query], folder: Path) -> di
             *((probe.question, auditor.settings.depth) for probe in result.probes),
         ]
         searches += [(result.query, result.rank_depth)] if result.rank_depth else []
-    alone = _timed(lambda: sum(len(retriever.invoke(text, k=depth)) for text, depth in searches))
+    alone = timed(lambda: sum(len(retriever.invoke(text, k=depth)) for text, depth in searches))
     each = 1000 / len(queries)
     return {"audit_ms": audit.wall * each, "retrievals_ms": alone.wall * each, "ratio": audit.wall / alone.wall}
 
@@ -71,24 +63,15 @@ def local_overhead(retriever: Any, queries: Sequence[Query], folder: Path) -> di
 def cpu_a_call(retriever: Any, queries: Sequence[Query], folder: Path) -> dict[str, float]:
     """All of a `paper` run's CPU time, retrieval and checkpoints included, against a plain loop over judge prompts."""
     with slow_server(0) as url:
-        llm = _model(url)
+        llm = stand_in_model(url)
         bare = llm.with_structured_output(Judgement)
         Auditor(retriever, llm, Settings(depth=2)).audit(queries[0].query)
-        ours = _timed(lambda: Auditor(retriever, llm).run(queries, folder / "cpu", progress=False))
+        ours = timed(lambda: Auditor(retriever, llm).run(queries, folder / "cpu", progress=False))
         prompts = _judge_prompts(ours.value)
         bare.invoke(prompts[0])
-        theirs = _timed(lambda: sum(bare.invoke(prompt) is not None for prompt in prompts))
+        theirs = timed(lambda: sum(bare.invoke(prompt) is not None for prompt in prompts))
     ours_ms, bare_ms = 1000 * ours.cpu / ours.value.summary.usage.calls, 1000 * theirs.cpu / len(prompts)
     return {"ours_ms": ours_ms, "bare_ms": bare_ms, "ratio": ours_ms / bare_ms}
-
-
-def throughput(retriever: Any, queries: Sequence[Query], profile: Profile, folder: Path) -> dict[str, float]:
-    with slow_server(SECONDS_A_CALL) as url:
-        auditor = Auditor(retriever, _model(url), Settings(profile=profile), limits=Limits(concurrency=CONCURRENCY))
-        run = _timed(lambda: auditor.run(queries, folder / profile, progress=False))
-    calls = run.value.summary.usage.calls
-    share = calls / run.wall / (CONCURRENCY / SECONDS_A_CALL)
-    return {"calls": calls, "seconds": run.wall, "cpu_seconds": run.cpu, "share_of_limit": share}
 
 
 def memory(corpus: Path, queries: Sequence[Query], folder: Path) -> dict[str, float]:
@@ -106,7 +89,7 @@ def _command(corpus: Path, queries: Sequence[Query], count: int, folder: Path, *
     file, out = folder / f"{count}.jsonl", folder / f"audit-{count}{''.join(more)}"
     rows = ({"id": str(number), "query": query.query} for number, query in enumerate(islice(cycle(queries), count)))
     file.write_text("".join(json.dumps(row) + "\n" for row in rows))
-    return _timed(lambda: _peak_mb("audit", "--queries", file, "--corpus", corpus, "--out", out, *more))
+    return timed(lambda: _peak_mb("audit", "--queries", file, "--corpus", corpus, "--out", out, *more))
 
 
 def _peak_mb(*arguments: object) -> float:
@@ -126,13 +109,3 @@ def _judge_prompts(run: Run) -> list[Any]:
         ctx = StepContext(case, run.manifest.settings, topics=result.topics)
         prompts += [requests.judge(ctx, [doc]).messages for doc in run.documents(result, result.candidate_ids).values()]
     return prompts[:_BARE_CALLS]
-
-
-def _model(url: str) -> ChatOpenAI:
-    return ChatOpenAI.model_validate({"model": "gpt-4.1", "base_url": url, "api_key": "stand-in"})
-
-
-def _timed(work: Callable[[], Any]) -> Timed:
-    wall, cpu = time.perf_counter(), time.process_time()
-    value = work()
-    return Timed(time.perf_counter() - wall, time.process_time() - cpu, value)

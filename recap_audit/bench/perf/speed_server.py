@@ -5,7 +5,7 @@ import re
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -15,8 +15,8 @@ _NOVEL_ONE_IN = 100
 
 
 @contextmanager
-def slow_server(seconds_a_call: float) -> Iterator[str]:
-    """Its address."""
+def slow_server(seconds_a_call: float, arrivals: list[float] | None = None) -> Iterator[str]:
+    """Yields the address of a server that takes `seconds_a_call`. Each call's time is then added to `arrivals`."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     process = context.Process(target=_serve, args=(seconds_a_call, theirs), daemon=True)
@@ -24,13 +24,19 @@ def slow_server(seconds_a_call: float) -> Iterator[str]:
     theirs.close()
     try:
         yield ours.recv()
+        if arrivals is not None:
+            ours.send("stop")
+            arrivals += ours.recv()
     finally:
         ours.close()
         process.join()
 
 
 def _serve(seconds: float, pipe: Connection) -> None:
+    arrivals: list[float] = []
+
     def respond(call: Call) -> Response:
+        arrivals.append(time.monotonic())
         due = time.monotonic() + seconds
         response = completion(call, _reply(call))
         time.sleep(max(0.0, due - time.monotonic()))
@@ -38,7 +44,9 @@ def _serve(seconds: float, pipe: Connection) -> None:
 
     with ChatServer(respond) as server:
         pipe.send(server.url)
-        pipe.poll(None)  # until the other end closes
+        with suppress(EOFError):  # the other end closed
+            pipe.recv()
+            pipe.send(arrivals)
 
 
 def _reply(call: Call) -> Any:

@@ -45,6 +45,7 @@ class Attempt:
         cost_unknown: It may have cost more than `spend`, so its whole reserve must keep counting toward the cap.
         next_plan: Another way to send the request, which may avoid the fault.
         notes: What the user should know about it.
+        cut_at: The limit that the reply reached by its own length, and not by reasoning.
     """
 
     reply: BaseModel | str | None = None
@@ -53,6 +54,7 @@ class Attempt:
     cost_unknown: bool = False
     next_plan: Plan | None = None
     notes: tuple[str, ...] = ()
+    cut_at: int = 0
 
     @property
     def replied(self) -> bool:
@@ -144,7 +146,7 @@ class ModelClient:
         notes = self._capabilities.losses(self._expected, self.name)
         if not is_known:
             notes.append(f"{self.name} reported no token counts for some calls; those were estimated.")
-        if was_thinking(message, cut_off=bool(cut_at), wants_json=bool(request.schema)):
+        if thought := was_thinking(message, cut_off=bool(cut_at), wants_json=bool(request.schema)):
             self._limit.saw_thinking(cut_at or 0)
         reply = fault = None
         try:
@@ -156,7 +158,7 @@ class ModelClient:
             fault = error
             if fault.kind == "cut_off" and plan.max_tokens == self._limit.room(prompt_tokens):
                 fault = fault_of("too_long", "the prompt left too little room for the reply")
-        return Attempt(reply, fault, spend, not is_known, notes=tuple(notes))
+        return Attempt(reply, fault, spend, not is_known, notes=tuple(notes), cut_at=0 if thought else cut_at or 0)
 
     def _was_truncated(self, message: Any, request: Request) -> bool:
         if not (self.provider.may_truncate and (tokens := tokens_of(message))):

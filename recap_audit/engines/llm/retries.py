@@ -75,7 +75,10 @@ class Retries:
             if fault.kind in BAD_REPLY and not last_try:
                 logger.info("%s, query %s: the reply was %s; asking again", request.step, query_id, fault.kind)
                 bad_replies += 1
-                request = replace(request, max_tokens=request.max_tokens * (3 if fault.kind == "cut_off" else 1))
+                if fault.kind == "cut_off":  # the limit may have been above ours, if the user set one
+                    request = replace(
+                        request, max_tokens=2 * request.max_tokens + max(request.max_tokens, attempt.cut_at)
+                    )
                 continue
             if not faults:
                 failing_since = time.monotonic()

@@ -9,8 +9,8 @@ from langchain_core.runnables import RunnableConfig
 from pydantic import BaseModel
 
 from recap_audit import private_apis
-from recap_audit.engines.llm.errors import ErrorRules
-from recap_audit.engines.llm.exchange import watch_httpx
+from recap_audit.engines.llm.errors import ErrorRules, Kind
+from recap_audit.engines.llm.exchange import Exchange, watch_httpx
 from recap_audit.engines.llm.providers.base import (
     COMMON_RULES,
     NO_KEY,
@@ -109,6 +109,10 @@ class OpenAI(Provider):
         if schema and mode in ("JSON mode", "a schema in the prompt"):
             messages = with_schema_in_prompt(messages, schema)
         return wait_for(lambda: model.ainvoke(messages, config, **self.call_arguments(model, schema, mode))), None
+
+    def ending(self, message: Any, exchange: Exchange) -> tuple[Kind, str] | None:
+        status = message.response_metadata.get("status", "completed")  # only the Responses API has one
+        return super().ending(message, exchange) or (None if status == "completed" else ("unusable", str(status)))
 
     def message_in(self, body: Mapping[str, Any]) -> AIMessage | None:
         try:
