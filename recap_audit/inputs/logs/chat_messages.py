@@ -17,6 +17,7 @@ _ROLES = {
     }.items()
     for spelling in spellings.split()
 }
+_CONTENT_KEYS = ("content", "blocks", "parts", "value", "text", "message")
 _CALL_TYPES = ("tool_use", "tool_call", "function_call")
 _RESULT_TYPES = ("tool_result", "function_call_output")
 _ITEM_TYPES = (*_CALL_TYPES, *_RESULT_TYPES, "file_search_call", "web_search_call", "reasoning")
@@ -61,9 +62,7 @@ def is_message(item: Any) -> bool:
 
 def is_reply(value: Mapping[str, Any]) -> bool:
     """Whether `value` is a model's message or whole response, and not an application's object of several fields."""
-    return (
-        "content" in value or "kwargs" in value or bool(_replies(value)) or ("role" not in value and is_message(value))
-    )
+    return bool(_replies(value)) or (is_message(value) and not _fields(value).keys().isdisjoint(_CONTENT_KEYS))
 
 
 def is_text_block(block: Any) -> bool:
@@ -127,7 +126,7 @@ def _role(fields: Mapping[str, Any]) -> str:
 def _messages(item: Any) -> Iterator[Message]:
     fields = _fields(item)
     role = _role(fields)
-    content = _first(fields, "content", "blocks", "parts", "value", "text", "message")
+    content = _first(fields, *_CONTENT_KEYS)
     if isinstance(item, str):
         yield Message("", as_text(item))
     elif role == "tool":
@@ -141,7 +140,7 @@ def _messages(item: Any) -> Iterator[Message]:
             yield Message(role, content_text(content))
         yield from used
         calls = fields.get("tool_calls") or [fields.get("function_call")]
-        yield from (_call(call) for call in calls if isinstance(call, Mapping))
+        yield from (_call(call) for call in _listed(calls) if isinstance(call, Mapping))
 
 
 def _tool_use(item: Mapping[str, Any]) -> list[Message]:
@@ -151,7 +150,7 @@ def _tool_use(item: Mapping[str, Any]) -> list[Message]:
     if kind in _RESULT_TYPES:
         return [_result(item)]
     if kind == "file_search_call":
-        query = next(iter(item.get("queries") or ()), None)
+        query = next(iter(_listed(item.get("queries"))), None)
         return [
             Message("call", tool="file_search", data={"query": query}),
             Message("tool", tool="file_search", data=item.get("results")),
@@ -182,6 +181,10 @@ def _result(fields: Mapping[str, Any]) -> Message:
         call_id=str(_first(fields, "tool_call_id", "tool_use_id", "call_id") or ""),
         data=None if failed else artifact if artifact and isinstance(artifact, list) else result,
     )
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else []
 
 
 def _first(fields: Mapping[str, Any], *keys: str) -> Any:

@@ -11,6 +11,7 @@ from recap_audit.inputs.logs.traces import Span, span_text
 NAME = "Langfuse traces"
 
 _TRACE_COLUMNS = names("name timestamp session_id project_id html_path observations trace_id parent_observation_id")
+_OBSERVATION_TYPES = names("span generation event agent tool chain retriever evaluator embedding guardrail")
 
 
 def matches(cells: Mapping[str, Any]) -> bool:
@@ -34,7 +35,8 @@ def spans(row: Row) -> Iterator[Span]:
 def _span(row: Row, cells: Mapping[str, Any]) -> Span:
     fields = {fold(key): value for key, value in cells.items()}
     own_id = span_text(fields.get("id"))
-    is_observation = "type" in fields or "parentobservationid" in fields
+    kind = span_text(fields.get("type")).lower()
+    is_observation = kind in _OBSERVATION_TYPES or "parentobservationid" in fields
     trace = (span_text(fields.get("traceid")) if is_observation else "") or own_id
     return Span(
         row,
@@ -42,7 +44,7 @@ def _span(row: Row, cells: Mapping[str, Any]) -> Span:
         trace=trace,
         id=own_id,
         parent=span_text(fields.get("parentobservationid")) or ("" if trace == own_id else trace),
-        kind=span_text(fields.get("type")).lower(),
+        kind=kind,
         name=span_text(fields.get("name")),
         start=span_text(fields.get("starttime")),
         input=fields.get("input"),

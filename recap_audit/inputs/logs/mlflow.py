@@ -5,7 +5,7 @@ from typing import Any
 
 from recap_audit.inputs.formats.grid import Row
 from recap_audit.inputs.formats.literals import decoded, json_string
-from recap_audit.inputs.logs.traces import Span, span_text
+from recap_audit.inputs.logs.traces import Span, scope_cells, span_text
 
 NAME = "MLflow traces"
 
@@ -30,7 +30,7 @@ def spans(row: Row) -> Iterator[Span]:
     )
     yield from found
     if "attributes" not in row.cells and not any(span.input is not None and not span.parent for span in found):
-        cells = {"id": trace, "request": fields.get("request"), "response": fields.get("response")}
+        cells = {"id": trace, **row.cells, "request": fields.get("request"), "response": fields.get("response")}
         yield Span(row, cells, trace=found[0].trace if found else "")
 
 
@@ -45,7 +45,7 @@ def _span(row: Row, span: Mapping[str, Any], trace: str) -> Span:
     request, response = attribute("spanInputs", "inputs"), attribute("spanOutputs", "outputs")
     return Span(
         row,
-        {"id": trace, "request": request, "response": response},
+        {**scope_cells(row), "id": trace, "request": request, "response": response},
         trace=trace or f"row {row.number}",
         id=span_text(span.get("span_id") or _object(span.get("context")).get("span_id")),
         parent=span_text(span.get("parent_span_id") or span.get("parent_id")),

@@ -17,7 +17,8 @@ class ColumnNames:
     def known(self) -> frozenset[str]:
         """Every name, for finding the header of a table."""
         scopes_and_passages = names("passage passage_id filter tenant")
-        return frozenset(name for group in (*self.fields.values(), scopes_and_passages) for name in group)
+        every = frozenset(name for group in (*self.fields.values(), scopes_and_passages) for name in group)
+        return every - {"message", "request"}  # an API's envelope round the rows often has these
 
 
 def within(containers: tuple[str, ...], spaced: str, bare: bool = True) -> tuple[str, ...]:
@@ -42,6 +43,7 @@ NAMES = ColumnNames(
         + within(INPUTS, "prompt text messages")
         + names("inputs queries questions")
         + within(INPUTS, "user_message user_msg message query_str str_or_query_bundle conversation conversations")
+        + within(INPUTS, "content", bare=False)
         + names(f"request outputs.messages output.messages {_SEARCH_QUERY}"),
         # `answer` comes after the others, because beside one of them it is usually the expected answer.
         "answer": within(

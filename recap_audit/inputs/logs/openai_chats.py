@@ -13,7 +13,7 @@ NAME = "chats"
 
 def matches(cells: Mapping[str, Any]) -> bool:
     """Whether a row with these `cells` is a chat."""
-    return read_messages(decoded(_request(cells).get("messages"))) is not None or "custom_id" in cells
+    return read_messages(decoded(_request(cells).get("messages"))) is not None
 
 
 def spans(row: Row) -> Iterator[Span]:
@@ -25,7 +25,7 @@ def spans(row: Row) -> Iterator[Span]:
         cells.setdefault("response", {"choices": decoded(cells["choices"])})
     if isinstance(response := decoded(cells.get("response")), Mapping):
         cells["response"] = response.get("body", response)
-    if "custom_id" in cells:
+    if cells.keys() >= {"custom_id", "body"}:
         cells.setdefault("id", cells["custom_id"])
     yield Span(row, cells)
 

@@ -8,7 +8,7 @@ from typing import Any
 from recap_audit.inputs.formats.grid import Row
 from recap_audit.inputs.formats.literals import decoded
 from recap_audit.inputs.formats.values import is_blank
-from recap_audit.inputs.logs.traces import Span, span_text
+from recap_audit.inputs.logs.traces import Span, scope_cells, span_text
 
 NAME = "OpenInference spans"
 
@@ -61,7 +61,7 @@ def _span(row: Row, cells: Mapping[str, Any]) -> Span:
     kind = text("openinference.span.kind", "span_kind").lower() or ("retriever" if documents else "")
     question = fields.get("input.value") or _items(fields, "llm.input_messages", "message.")
     reply = fields.get("output.value") or _items(fields, "llm.output_messages", "message.")
-    plain = {"id": trace, "input": question, "output": reply}
+    plain = {**scope_cells(row), "id": trace, "input": question, "output": reply}
     return Span(
         row,
         {**plain, "documents": documents} if documents else plain,
@@ -83,7 +83,8 @@ def _attributes(value: Any) -> dict[str, Any]:
     if isinstance(value, list):
         pairs = (pair for pair in value if isinstance(pair, Mapping) and isinstance(pair.get("value"), Mapping))
         value = {
-            pair.get("key"): next((one for one in pair["value"].values() if one is not None), None) for pair in pairs
+            str(pair.get("key")): next((one for one in pair["value"].values() if one is not None), None)
+            for pair in pairs
         }
     return _dotted(value) if isinstance(value, Mapping) else {}
 

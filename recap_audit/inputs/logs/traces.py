@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from recap_audit.inputs.columns import fold
 from recap_audit.inputs.formats.grid import Row
 from recap_audit.inputs.formats.literals import decoded
 from recap_audit.inputs.formats.values import as_id
@@ -48,6 +49,11 @@ class Request:
 def span_text(value: Any) -> str:
     """An id, a kind or a time as text; "" for any way of writing that there is none."""
     return "" if isinstance(value, Mapping | list) or value == "None" else as_id(value)
+
+
+def scope_cells(row: Row) -> dict[str, Any]:
+    """The columns that a user may add to `row` to say what its search could see."""
+    return {key: value for key, value in row.cells.items() if fold(key) in ("tenant", "filter", "tenantid")}
 
 
 def traces(spans: Callable[[], Iterable[Span]]) -> Iterator[list[Span]]:

@@ -27,6 +27,7 @@ NODES = [{"node": {"id_": "d1", "text": TEXT, "metadata": {}}, "score": 0.5}]
         {"response": {"response": "Ann", "source_nodes": NODES, "metadata": {}}},
         {"response": "Ann", "source_nodes": [], "sources": [{"tool_name": "kb", "raw_output": NODES}]},
         {"answer": "GOLD", "actual_answer": "Ann", "retrieved_texts": [TEXT], "retrieved_ids": ["d1"]},
+        {"output": {"content": "Ann", "sources": NODES}},
         {"result": "PASS", "reply": "Ann", "docs": NODES},
         {"answer": {"answer": "Ann", "confidence": 1}, "docs": NODES},
         {"output": json.dumps(json.dumps({"answer": "Ann", "contexts": NODES}))},
@@ -67,6 +68,12 @@ def test_a_question_that_only_looks_like_json(save, text):
 def test_json_is_never_audited_as_the_question(save, cell, message):
     with pytest.raises(SetupError, match=message):
         read_queries(save("q.csv", [["id", "query"], ["a", cell]]))
+
+
+def test_an_envelopes_message_is_no_question(save):
+    assert [one.query for one in read_queries(save("q.json", {"message": "ok", "data": [{"query": "Who?"}]}))] == [
+        "Who?"
+    ]
 
 
 def test_a_dict_of_columns():

@@ -173,6 +173,11 @@ def test_a_dataframe_as_the_tool_returns_it(frame):
     assert_is_the_request(as_queries(frame()))
 
 
+@pytest.mark.parametrize("frame", [phoenix_frame, mlflow_frame])
+def test_a_tenant_column_added_to_an_export_is_kept(frame):
+    assert as_queries(frame().assign(tenant="acme"))[0].context == {"tenant": "acme"}
+
+
 def test_a_web_servers_span_above_the_request_is_passed_over():
     server = {"name": "POST", "context": {"trace_id": "t1", "span_id": "http"}, "parent_id": None, "attributes": {}}
     assert_is_the_request(as_queries([*otel_spans([*SPANS[:3], ("root", "http", *SPANS[3][2:])]), server]))
