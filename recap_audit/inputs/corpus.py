@@ -5,12 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from recap_audit.errors import SetupError
-from recap_audit.inputs.chunks import DEFAULT_CHUNK_SIZE, MIN_CHUNK_SIZE, chunked
+from recap_audit.inputs import chunker_v1
+from recap_audit.inputs.chunks import CHUNKER_VERSION, DEFAULT_CHUNK_SIZE, MIN_CHUNK_SIZE, chunked, numbered
 from recap_audit.inputs.columns import MISSING, checked_mapping, fold, follow, header_names, listing, names, quoted
-from recap_audit.inputs.formats.documents import SUFFIXES, read_document
+from recap_audit.inputs.folders import OnSkip, document_files, document_passages, folder_passages
+from recap_audit.inputs.formats.compression import content_suffix
+from recap_audit.inputs.formats.documents import SUFFIXES
 from recap_audit.inputs.formats.encodings import TextFile, existing_file
+from recap_audit.inputs.formats.markup import is_trec
 from recap_audit.inputs.formats.tables import Row, read_rows
-from recap_audit.inputs.formats.values import BadValue, as_id, as_text, is_blank, writable
+from recap_audit.inputs.formats.values import BadValue, as_id, as_text, is_blank
 from recap_audit.inputs.logs.documents import (
     ID_NAMES,
     PAGE_NAMES,
@@ -23,8 +27,6 @@ from recap_audit.inputs.logs.documents import (
 from recap_audit.state.records import Passage
 from recap_audit.text.sameness import with_id
 
-OnSkip = Callable[[Path, str], None]
-
 _NAMES = {"id": ID_NAMES, "text": TEXT_NAMES, "title": names("title"), "source": SOURCE_NAMES, "page": PAGE_NAMES}
 _READERS: dict[str, Callable[[Any], Any]] = {
     "id": as_id,
@@ -33,7 +35,6 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "source": label,
     "page": page_number,
 }
-_TABLES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".xlsx")
 
 
 def read_corpus(
@@ -44,32 +45,43 @@ def read_corpus(
     on_skip: OnSkip | None = None,
     chunker: int | None = None,
 ) -> Iterator[Passage]:
-    """Passages with unique ids, one at a time. `chunk_size` is in characters. docs/inputs.md has the formats."""
+    """Passages with unique ids, one at a time. docs/corpus.md has the formats.
+
+    Args:
+        path: A table with a passage in each row, a document, or a folder of documents.
+        chunk_size: The most characters in a chunk. Documents default to 1,000, and a table's rows stay whole.
+        columns: The table's own names for `text`, `id`, `title`, `source` and `page`.
+        on_skip: Called with each file that is left out, and the reason.
+        chunker: The version of our parsing and chunking. The default is the newest.
+    """
     if chunk_size is not None and chunk_size < MIN_CHUNK_SIZE:
         raise SetupError(f"The chunk size is {chunk_size}. Give at least {MIN_CHUNK_SIZE} characters.")
-    return _passages(_located(path), chunk_size, checked_mapping(columns, _NAMES), on_skip)
+    if chunker is not None and not 1 <= chunker <= CHUNKER_VERSION:
+        raise SetupError(f"There is no chunker {chunker}. This release has versions 1 to {CHUNKER_VERSION}.")
+    return _passages(_located(path), chunk_size, checked_mapping(columns, _NAMES), on_skip, chunker)
 
 
 def is_chunked(path: str | Path, chunk_size: int | None) -> bool:
     """Whether `read_corpus` cuts the corpus at `path` into chunks, as opposed to taking a table's rows whole."""
     path = _located(path)
-    return bool(chunk_size) or path.is_dir() or (path.suffix.lower() in SUFFIXES and not _is_table_saved_as_text(path))
+    return bool(chunk_size) or path.is_dir() or _is_document(path)
 
 
 def corpus_files(path: str | Path, chunker: int | None = None) -> list[Path]:
-    """The files that `read_corpus` reads, in its order."""
+    """The files that `read_corpus` reads at `path` with this `chunker`, in its order."""
     path = _located(path)
-    return list(_walk(path, lambda *_: None, set())) if path.is_dir() else [path]
+    return list(document_files(path, lambda *_: None, chunker)) if path.is_dir() else [path]
 
 
 def _located(path: str | Path) -> Path:
     path = Path(path).expanduser()
-    if (path / "corpus.jsonl").is_file():
-        path /= "corpus.jsonl"
+    path = next((path / name for name in ("corpus.jsonl", "corpus.jsonl.gz") if (path / name).is_file()), path)
     return path if path.is_dir() else existing_file(path)
 
 
-def _passages(path: Path, size: int | None, columns: Mapping[str, str], on_skip: OnSkip | None) -> Iterator[Passage]:
+def _passages(
+    path: Path, size: int | None, columns: Mapping[str, str], on_skip: OnSkip | None, chunker: int | None
+) -> Iterator[Passage]:
     first_skip = ""
 
     def skip(file: Path, reason: str) -> None:
@@ -79,74 +91,40 @@ def _passages(path: Path, size: int | None, columns: Mapping[str, str], on_skip:
             on_skip(file, reason)
 
     if path.is_dir():
-        passages = _folder(path, size or DEFAULT_CHUNK_SIZE, skip)
-    elif path.suffix.lower() in SUFFIXES and not _is_table_saved_as_text(path):
-        passages = iter(_document(path, path.name, size or DEFAULT_CHUNK_SIZE, skip))
+        passages = folder_passages(path, size or DEFAULT_CHUNK_SIZE, skip, chunker)
+    elif _is_document(path):
+        passages = iter(document_passages(path, path.name, size or DEFAULT_CHUNK_SIZE, skip, chunker))
     else:
-        passages = _table(path, size, columns, skip)
+        passages = _table(path, size, columns, skip, chunker)
     if (first := next(passages, None)) is None:
         raise SetupError(
             f"The corpus {path} is empty.{first_skip} Give a table with a 'text' column, "
-            "or a folder of text, Markdown, HTML or PDF files."
+            "or a folder of text, Markdown, HTML, PDF or Word files."
         )
     yield first
     yield from passages
 
 
-def _is_table_saved_as_text(path: Path) -> bool:
-    """Excel's "Unicode Text" is a TSV file named .txt."""
-    header = TextFile(path).read(1000).partition("\n")[0].split("\t") if path.suffix.lower() == ".txt" else []
-    return len(header) > 1 and any(fold(cell) in TEXT_NAMES for cell in header)
+def _is_document(path: Path) -> bool:
+    """A .txt file may also be a table: TREC documents, or Excel's "Unicode Text", which is TSV."""
+    if (suffix := content_suffix(path)) != ".txt":
+        return suffix in SUFFIXES
+    file = TextFile(path)
+    header = file.read(1000).partition("\n")[0].split("\t")
+    return not (is_trec(file) or (len(header) > 1 and any(fold(cell) in TEXT_NAMES for cell in header)))
 
 
-def _folder(root: Path, size: int, skip: OnSkip) -> Iterator[Passage]:
-    for file in _walk(root, skip, set()):
-        try:
-            yield from _document(file, file.relative_to(root).as_posix(), size, skip)
-        except SetupError as error:
-            skip(file, str(error).replace(str(file), "it", 1))
+def _row_chunks(whole: Passage, size: int | None, chunker: int | None) -> list[Passage]:
+    if not (size and whole.text):
+        return [whole]
+    if chunker == 1:
+        return numbered(whole, [(whole.page, text) for text in chunker_v1.split(whole.text, size)])
+    return chunked(whole, [(whole.page, whole.text)], size)
 
 
-def _walk(folder: Path, skip: OnSkip, visited: set[Path]) -> Iterator[Path]:
-    visited.add(folder.resolve())
-    try:
-        entries = [(entry, entry.is_dir()) for entry in sorted(folder.iterdir())]
-    except OSError as error:
-        skip(folder, f"it can't be read ({error.strerror})")
-        return
-    for entry, is_folder in entries:
-        if entry.name.startswith((".", "~$", "__MACOSX")):
-            skip(entry, "it is hidden or temporary")
-        elif is_folder and entry.resolve() in visited:
-            skip(entry, "it is a link to a folder that is already read")
-        elif is_folder and any(entry.glob("run.json")) and any(entry.glob("results.jsonl")):
-            skip(entry, "it is the run folder of an audit")
-        elif is_folder:
-            yield from _walk(entry, skip, visited)
-        elif entry.suffix.lower() in _TABLES:
-            skip(entry, "it is a table, which is read only when given as the corpus itself")
-        elif entry.suffix.lower() not in SUFFIXES:
-            skip(entry, "it is not a text, Markdown, HTML or PDF file")
-        elif not entry.is_file():
-            skip(entry, "it is a broken link or not a regular file")
-        else:
-            yield entry
-
-
-def _document(file: Path, name: str, size: int, skip: OnSkip) -> list[Passage]:
-    title, pages = read_document(file)
-    if not name.isascii():  # bytes that aren't UTF-8 are spelled out, so that two such names stay apart
-        name = writable(name.encode(errors="surrogateescape").decode(errors="backslashreplace"))
-    passages = chunked(Passage(id=name, title=title, source=name), pages, size)
-    blank = sum(1 for number, text in pages if number and not text)
-    if not passages:
-        skip(file, "it has no text" + ("; a scan needs OCR first" if blank else ""))
-    elif blank:
-        skip(file, f"{blank} of its {len(pages)} pages had no text (blank or scanned); the others were read")
-    return passages
-
-
-def _table(path: Path, size: int | None, columns: Mapping[str, str], skip: OnSkip) -> Iterator[Passage]:
+def _table(
+    path: Path, size: int | None, columns: Mapping[str, str], skip: OnSkip, chunker: int | None
+) -> Iterator[Passage]:
     seen: dict[str, tuple[int, int]] = {}  # the row and a hash of the content, by id
     empty: list[int] = []
     unseen = dict(columns)
@@ -158,7 +136,7 @@ def _table(path: Path, size: int | None, columns: Mapping[str, str], skip: OnSki
             empty.append(row.number)
             continue
         whole = with_id(given)
-        for passage in chunked(whole, [(whole.page, whole.text)], size) if size and whole.text else [whole]:
+        for passage in _row_chunks(whole, size, chunker):
             content = hash((whole.title, whole.text))
             if passage.id not in seen:
                 seen[passage.id] = (row.number, content)

@@ -5,7 +5,7 @@ their field names, so none of them is imported.
 """
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypedDict
 
 from recap_audit.inputs.columns import MISSING, follow, names, pick
@@ -82,7 +82,9 @@ def hit_list(result: Any, _depth: int = 0) -> list[Any] | None:
 
 
 def _is_sequence(value: Any) -> bool:
-    return isinstance(value, list | tuple | Iterator)
+    if isinstance(value, str | bytes):
+        return False
+    return isinstance(value, Sequence | Iterator) or type(value).__name__ == "AttrList"  # of Elasticsearch's DSL
 
 
 def _is_plain(item: Mapping[str, Any]) -> bool:

@@ -35,9 +35,15 @@ def open_index(
     index_dir: str | Path | None = None,
     progress: bool = False,
 ) -> BaseRetriever:
-    """A retriever over `passages`, which may also be Documents, strings or dicts.
+    """A retriever over texts that are already in memory.
 
-    The other arguments are those of `open_corpus`.
+    Args:
+        passages: Passages, Documents, strings or dicts. Each stays whole.
+        search: `hybrid`, `bm25`, `dense` or `langchain-bm25`.
+        embeddings: A LangChain embedder. The default is WordLlama, which needs no key.
+        k: How many documents a search returns.
+        index_dir: Where the index is kept. The default is $RECAP_CACHE, else the user's cache folder.
+        progress: Show progress bars on standard error while it is built.
     """
     options = IndexOptions(search, embeddings, k, index_root(index_dir), progress)
     return options.retriever(stored_passages(passages, options.root))

@@ -1,32 +1,12 @@
-import io
-
-import pypdf
 import pytest
-from pypdf.generic import DecodedStreamObject, DictionaryObject, NameObject
 
 from recap_audit.errors import SetupError
 from recap_audit.inputs.corpus import corpus_files, read_corpus
 from recap_audit.inputs.formats import documents
 from recap_audit.state.records import Passage
+from tests.inputs.files import pdf
 
 LONG = " ".join(f"Sentence number {number} is about the ferry." for number in range(100))
-
-
-def pdf(*pages, password=None):
-    writer = pypdf.PdfWriter()
-    font = {"/Type": "/Font", "/Subtype": "/Type1", "/BaseFont": "/Helvetica"}
-    fonts = {NameObject("/F"): DictionaryObject({NameObject(key): NameObject(value) for key, value in font.items()})}
-    for text in pages:
-        page = writer.add_blank_page(300, 300)
-        page[NameObject("/Resources")] = DictionaryObject({NameObject("/Font"): DictionaryObject(fonts)})
-        stream = DecodedStreamObject()
-        stream.set_data(f"BT /F 9 Tf 9 200 Td ({text}) Tj ET".encode())
-        page.replace_contents(stream)
-    if password:
-        writer.encrypt(password)
-    saved = io.BytesIO()
-    writer.write(saved)
-    return saved.getvalue()
 
 
 @pytest.mark.parametrize(
@@ -103,7 +83,10 @@ def test_a_folder_of_documents(save, tmp_path):
     save("d.txt", "Crème brûlée.", "cp1252")
     assert list(read_corpus(tmp_path)) == [
         Passage(
-            id="a/fares.HTML", source="a/fares.HTML", title="Паром", text="Fares\n\nCars & bikes\n\nCar 15\nBike 0"
+            id="a/fares.HTML",
+            source="a/fares.HTML",
+            title="Паром",
+            text="Fares\n\nCars & bikes\n\n| Car | 15 |\n| Bike | 0 |",
         ),
         Passage(id="b.md", source="b.md", title="Clinic", text="Open daily."),
         Passage(id="c.pdf#1", source="c.pdf", page=1, text="First page."),
@@ -130,7 +113,7 @@ def test_each_skipped_file_is_named_with_its_reason(save, tmp_path, monkeypatch)
         "half.pdf": (pdf("Text.", ""), "1 of its 2 pages"),
         "huge.txt": (b"x" * 5001, "over the limit"),
         "locked.pdf": (pdf("Text.", password="x"), "password"),
-        "photo.png": (b"\x89PNG", "not a text, Markdown, HTML or PDF"),
+        "photo.png": (b"\x89PNG", "not a text, Markdown, HTML, PDF or docx"),
         "rows.csv": (b"text\nOne.", "a table"),
         "scan.pdf": (pdf(""), "OCR"),
     }

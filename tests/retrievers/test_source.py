@@ -1,4 +1,5 @@
 import json
+import os
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -91,6 +92,13 @@ def test_it_travels_as_json_and_logs_skipped_files(tmp_path, caplog):
     assert "Skipped" in said and "\x1b" not in said
 
 
+def test_sys_path_is_left_alone_and_a_later_import_still_finds_the_project(tmp_path):
+    (tmp_path / "lazy_app.py").write_text("def search(query):\n    import shop_app\n    return shop_app.search(query)")
+    before = list(sys.path)
+    retriever = RetrieverSource(retriever="lazy_app:search").build()
+    assert (retriever("q"), sys.path) == (["found"], before)
+
+
 def test_a_provider_name_gives_its_embeddings(monkeypatch):
     monkeypatch.setenv("OPENAI_API_KEY", "k")
     assert load_embeddings("openai:text-embedding-3-large").model == "text-embedding-3-large"
@@ -115,6 +123,11 @@ def test_a_hosted_embedder_through_its_real_client(monkeypatch):
         for search in ("dense", "hybrid"):
             retriever = RetrieverSource(corpus="docs", search=search, embedder="shop_app:hosted").build()
             assert retriever.invoke("mill")[0].page_content == "The mill grinds."
+        assert sum("grinds" in text for text in embedded) == 1
+        monkeypatch.delenv("OPENAI_API_KEY", raising=False)
+        served = RetrieverSource(corpus="docs", embedder="openai:nomic", base_url=os.environ["EMBEDDER_URL"]).build()
+        assert served.invoke("mill")[0].page_content == "The mill grinds."
         server.shutdown()
-    assert sum("grinds" in text for text in embedded) == 1
+    assert sum("grinds" in text for text in embedded) == 2
+    assert "127.0.0.1" not in str([RetrieverAdapter(served).index_settings, RetrieverAdapter(served).fingerprint()])
     assert RetrieverAdapter(retriever).fingerprint()["embedder"]["model"] == "text-embedding-3-large"

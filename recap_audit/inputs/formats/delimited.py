@@ -16,8 +16,9 @@ _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 
 
 def delimited_lines(file: TextFile, expect: Collection[str]) -> Iterator[Line]:
+    """The cells of each line of `file`. The column names in `expect` help to find the separator."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARS))
-    is_table = file.path.suffix.lower() in TABLE_SUFFIXES
+    is_table = file.suffix in TABLE_SUFFIXES
     separator = _separator(file.read(_SNIFF_CHARS), expect, is_table)
     if separator is None and not is_table:
         return ((number, [line]) for number, line in enumerate(file.lines(), 1))
@@ -88,8 +89,8 @@ def _records(file: TextFile, separator: str) -> Iterator[Line]:
             cells = next(reader)
         except StopIteration:
             return
-        except csv.Error as error:
-            if "field limit" in str(error):
+        except csv.Error:
+            if sum(map(len, taken)) > MAX_ROW_CHARS:
                 raise SetupError(
                     f"{file.path}, row {number}: a cell is over the limit of {MAX_ROW_CHARS:,} characters. "
                     "Close its quote, or split it."

@@ -1,14 +1,19 @@
 """Bytes to text, however the file was saved."""
 
 import codecs
+import io
+import logging
 import re
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TextIO
 
 from recap_audit.errors import SetupError
+from recap_audit.inputs.formats.compression import content_size, content_suffix, open_bytes
+from recap_audit.inputs.formats.file_error import FileError
 from recap_audit.inputs.limits import MAX_ROW_CHARS
+from recap_audit.text.cleaning import safe_text
 
 _LATIN = ["cp1252", "cp1250", "cp1254", "cp1257"]
 _OTHERS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp950", "cp949"]
@@ -24,6 +29,7 @@ _NOT_WESTERN = re.compile(
 
 
 def guess_code_page(sample: bytes) -> str:
+    """The likeliest Windows code page for `sample`, which is not Unicode."""
     western = sample.decode("cp1252", "replace")
     unusual = len(western) - len(western.encode("ascii", "ignore"))
     if sum(map(len, _NOT_WESTERN.findall(western))) <= unusual / 5:
@@ -52,8 +58,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _OTHER_FORMATS = {
-    b"PAR1": "a Parquet file. Convert it to JSONL or CSV",
-    b"\x1f\x8b": "compressed with gzip. Unpack it first",
+    b"PAR1\x15": "a Parquet file, which is read only as an uncompressed table. Unpack it, or save it as text",
+    b"\x1f\x8b": "compressed twice with gzip. Unpack it once",
+    b"BZh91AY": "compressed with bzip2. Unpack it, or compress it with gzip",
+    b"\xfd7zXZ": "compressed with xz. Unpack it, or compress it with gzip",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it, or compress it with gzip",
     b"PK\x03\x04": "a zip archive or an Office file. Unpack it, or save it as text",
     b"\xd0\xcf\x11\xe0": "an old or password-protected Office file. Save it as xlsx or CSV, without a password",
     b"%PDF-": "a PDF file. Save its rows as CSV or plain text",
@@ -76,32 +85,56 @@ def existing_file(path: str | Path) -> Path:
     path = Path(path).expanduser()
     try:
         if path.is_dir():
-            raise SetupError(f"{path} is a folder. Give the path of a file.")
+            raise FileError(path, "is a folder. Give the path of a file.")
         if path.exists() and not path.is_file():
-            raise SetupError(f"{path} is a pipe or a device. Save its content to a file, and give that.")
+            raise FileError(path, "is a pipe or a device. Save its content to a file, and give that.")
         path.open("rb").close()
     except FileNotFoundError:
-        raise SetupError(f"{path} does not exist. Check the path.") from None
+        raise FileError(path, "does not exist. Check the path.") from None
     except OSError as error:
-        raise SetupError(f"{path} can't be read ({error.strerror}). Check the path and its permissions.") from None
+        raise FileError(path, f"can't be read ({error.strerror}). Check the path and its permissions.") from None
     return path
 
 
 class TextFile:
-    """A text file whose encoding is worked out once. `declared` counts only if the file isn't Unicode."""
+    """A text file, compressed with gzip or not, whose encoding is worked out once.
+
+    Args:
+        path: The file.
+        declared: The encoding that the file names for itself. It counts only if the file isn't Unicode.
+
+    Attributes:
+        suffix: Its suffix in lower case, before any `.gz`.
+        size: Its bytes, once unpacked.
+    """
 
     def __init__(self, path: Path, declared: str | None = None) -> None:
-        self.path = path
-        with path.open("rb") as raw:
+        self.path, self.suffix, self.size = path, content_suffix(path), content_size(path)
+        with open_bytes(path) as raw:
             self.encoding = _unicode_encoding(raw, path) or _legacy_encoding(raw, declared)
+        self._is_guess = not self.encoding.startswith("utf") and self.encoding != _known(declared)
         self._errors = "recap-stray-bytes" if self.encoding == "utf-8" else "replace"
 
+    def warn_if_guessed(self) -> None:
+        """Log the code page if it had to be guessed, since a wrong guess garbles the text."""
+        if self._is_guess:
+            logging.getLogger(__name__).warning(
+                "%s is not Unicode, and is read as %s. If its text looks wrong, save it as UTF-8.",
+                safe_text(str(self.path)),
+                self.encoding,
+            )
+
     def read(self, size: int = -1) -> str:
-        with self.path.open(encoding=self.encoding, errors=self._errors) as text:
+        """Its first `size` characters, or all of them."""
+        with self._open() as text:
             return text.read(size).lstrip("\ufeff").rstrip("\x1a")
 
+    def _open(self) -> TextIO:
+        return io.TextIOWrapper(open_bytes(self.path), encoding=self.encoding, errors=self._errors)
+
     def lines(self) -> Iterator[str]:
-        with self.path.open(encoding=self.encoding, errors=self._errors) as text:
+        """Its lines, one at a time."""
+        with self._open() as text:
             for number, line in enumerate(iter(partial(text.readline, MAX_ROW_CHARS + 1), ""), 1):
                 if len(line) > MAX_ROW_CHARS:
                     raise SetupError(
@@ -118,12 +151,12 @@ def _unicode_encoding(raw: BinaryIO, path: Path) -> str | None:
             return encoding
     for magic, advice in _OTHER_FORMATS.items():
         if head.startswith(magic):
-            raise SetupError(f"{path} is {advice}.")
+            raise FileError(path, f"is {advice}.")
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 16 + 1 and min(even, odd) < max(even, odd) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
     if len(_CONTROL.findall(head)) > len(head) / 20 + 4:
-        raise SetupError(f"{path} is not a text file. Save it as UTF-8 text.")
+        raise FileError(path, "is not a text file. Save it as UTF-8 text.")
     raw.seek(0)
     try:
         for _ in codecs.iterdecode(iter(partial(raw.read, _BLOCK), b""), "utf-8"):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from recap_audit.errors import SetupError
 from recap_audit.inputs.columns import fold, quoted
+from recap_audit.inputs.formats.compression import content_suffix
 
 HEAD_ROWS = 30  # the header is among this many rows that aren't empty
 Line = tuple[int, list[str]]
@@ -26,6 +27,7 @@ class Row(NamedTuple):
 
 
 def known_names(cells: Iterable[str], expect: Collection[str]) -> int:
+    """How many of the folded names in `expect` are among `cells`."""
     return len({fold(cell) for cell in cells if len(cell) < 100}.intersection(expect))
 
 
@@ -58,12 +60,13 @@ def _is_data(cells: list[str]) -> bool:
     return bool(numbered) or len(cells[-1].split()) > 3 or cells[-1].endswith(("?", "？", "。"))
 
 
-def named_rows(lines: Iterable[Line], path: Path, expect: Collection[str]) -> Iterator[Row]:
+def named_rows(lines: Iterable[Line], path: Path, expect: Collection[str], has_header: bool = False) -> Iterator[Row]:
+    """`lines` from the file at `path` as rows. Unless it `has_header`, the names in `expect` help to find one."""
     rest = filled(lines)
     head = list(islice(rest, HEAD_ROWS))
     if not head:
         return
-    place = _find_header(head, expect, path.suffix.lower() in TABLE_SUFFIXES)
+    place = 0 if has_header else _find_header(head, expect, content_suffix(path) in TABLE_SUFFIXES)
     header = _implied_header(head, path) if place is None else head[place][1]
     keys = [re.sub(r"[\s-]+", "_", cell.lower()) for cell in header]
     wanted = dict.fromkeys((key for key in keys if key and (not expect or fold(key) in expect)), "")

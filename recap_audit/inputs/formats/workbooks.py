@@ -12,6 +12,7 @@ from typing import Any
 
 from recap_audit.errors import SetupError
 from recap_audit.inputs.columns import quoted
+from recap_audit.inputs.formats.file_error import FileError
 from recap_audit.inputs.formats.grid import HEAD_ROWS, Line, filled, known_names
 from recap_audit.inputs.formats.values import as_text
 from recap_audit.inputs.limits import MAX_SHEET_ROWS, MAX_WORKBOOK_BYTES
@@ -20,11 +21,13 @@ _ESCAPED_CONTROL = re.compile("_x(00[01][0-9A-Fa-f])_")
 
 
 def is_workbook(path: Path) -> bool:
+    """Whether the file at `path` is a zip archive, as a workbook is."""
     with path.open("rb") as raw:
         return raw.read(4) == b"PK\x03\x04"
 
 
 def workbook_lines(path: Path, expect: Collection[str]) -> Iterator[Line]:
+    """The cells of the workbook at `path`, from the sheet whose header has most of the names in `expect`."""
     import openpyxl
 
     try:
@@ -37,17 +40,19 @@ def workbook_lines(path: Path, expect: Collection[str]) -> Iterator[Line]:
     except SetupError:
         raise
     except Exception as error:  # a damaged workbook fails in the zip, XML or openpyxl layer, each in its own way
-        raise SetupError(f"{path} is a damaged workbook ({type(error).__name__}). Save it again, or as CSV.") from None
+        raise FileError(path, f"is a damaged workbook ({type(error).__name__}). Save it again, or as CSV.") from None
 
 
 def _check_archive(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         parts = archive.infolist()
+    if any(part.filename.startswith("word/") for part in parts):
+        raise FileError(path, "is a Word file. Name it .docx to search it as a corpus, or save its rows as plain text.")
     if not any(part.filename.startswith("xl/") for part in parts):
-        raise SetupError(f"{path} is an archive, but not an xlsx workbook. Unpack it, or save it as xlsx or CSV.")
+        raise FileError(path, "is an archive, but not an xlsx workbook. Unpack it, or save it as xlsx or CSV.")
     # zipfile never reads past a declared size, so a false one gains nothing.
     if sum(part.file_size for part in parts) > MAX_WORKBOOK_BYTES:
-        raise SetupError(f"{path} unpacks to more than {MAX_WORKBOOK_BYTES:,} bytes, the limit. Save it as CSV.")
+        raise FileError(path, f"unpacks to more than {MAX_WORKBOOK_BYTES:,} bytes, the limit. Save it as CSV.")
 
 
 def _choose_sheet(book: Any, path: Path, expect: Collection[str]) -> Any:
@@ -68,7 +73,7 @@ def _lines(sheet: Any, path: Path) -> Iterator[Line]:
     sheet.reset_dimensions()  # some writers declare them wrongly
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         if number > MAX_SHEET_ROWS:
-            raise SetupError(f"{path} has more than {MAX_SHEET_ROWS:,} rows, the limit. Save it as CSV.")
+            raise FileError(path, f"has more than {MAX_SHEET_ROWS:,} rows, the limit. Save it as CSV.")
         yield number, ["" if value is None else _text(value) for value in values]
 
 

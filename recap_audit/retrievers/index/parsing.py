@@ -12,7 +12,8 @@ from typing import Any
 from recap_audit import inputs
 from recap_audit.errors import SetupError
 from recap_audit.inputs.chunks import CHUNKER_VERSION
-from recap_audit.inputs.corpus import OnSkip, corpus_files, is_chunked, read_corpus
+from recap_audit.inputs.corpus import corpus_files, is_chunked, read_corpus
+from recap_audit.inputs.folders import OnSkip
 from recap_audit.retrievers.fingerprints import digest
 from recap_audit.retrievers.index.folders import ensure_built, file_hashes, progress_bar
 from recap_audit.retrievers.index.passages import PassageFile, corpus_hash, lines_of, write_passages
