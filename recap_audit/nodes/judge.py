@@ -8,7 +8,7 @@ from recap_audit.nodes.outcomes import all_unjudged, corrections, one_for_each
 from recap_audit.state.audit_state import AuditState
 from recap_audit.state.records import Candidate, Screened, Unjudged, Verdict
 from recap_audit.state.topics import TopicList
-from recap_audit.text.excerpts import excerpt, shorten
+from recap_audit.text.excerpts import block_excerpt, excerpt, shorten
 
 _MAX_NOTE_CHARS = 320
 _QUOTE_TOKENS = 75
@@ -55,11 +55,15 @@ def _recorded(verdict: Verdict, candidate: Candidate, topics: TopicList, ctx: St
     # Words are kept only where a report shows them; hundreds of candidates a query would bloat the run.
     backs_a_gap = any(topics.topics[number - 1].is_gap for number in update["covers"])
     if update["label"] or backs_a_gap or verdict.verdict == "CONTRADICTORY":
-        focus = " ".join(
-            [ctx.case.query, update["label"] or "", *(ctx.probes[at].question for at in candidate.probes[:1])]
-        )
-        quote = verdict.quote or excerpt(candidate.passage.text, focus, _QUOTE_TOKENS)
+        quote = verdict.quote or _quote(candidate, update["label"], ctx)
         update.update(reason=shorten(verdict.reason, _MAX_NOTE_CHARS), quote=shorten(quote, _MAX_NOTE_CHARS))
     else:
         update.update(reason="", quote="")
     return verdict.model_copy(update=update)
+
+
+def _quote(candidate: Candidate, label: str | None, ctx: StepContext) -> str:
+    if label and ctx.settings.track_facts:  # the label is the fact itself
+        return block_excerpt(candidate.passage.text, label, _QUOTE_TOKENS)
+    focus = [ctx.case.query, label or "", *(ctx.probes[position].question for position in candidate.probes[:1])]
+    return excerpt(candidate.passage.text, " ".join(focus), _QUOTE_TOKENS)
