@@ -113,7 +113,7 @@ def _measure(components: "AuditComponents", query: Query, settings: Settings) ->
     try:
         initial = query.documents
         if initial is None:
-            initial = components.retriever.search(text, settings.k, context=query.context)
+            initial = components.retriever.served(text, settings.k, context=query.context)
         depth = max(settings.depth, settings.query_depth) + len(initial)
         pool = components.retriever.search(text, depth, context=query.context)
     except StepFailed as failure:
