@@ -124,7 +124,7 @@ def _table_labels(lines: Iterable[Line], path: Path) -> Iterator[_Label]:
     if header:
         head = head[[cells for _, cells in head].index(header) :]
     elif len(head) > 1 and not any(map(_NUMBER.fullmatch, head[0][1])) and _is_label(head[1][1]):
-        head = head[1:] if not re.search(r"\d", "".join(head[0][1][:2])) else head  # a header with other names
+        head = _below_other_header(head, path)
     named = header and _named_places(header, f"{path}, row {head[0][0]}")
     for number, cells in chain(head, rest):
         if cells == header or cells[0].startswith("#"):
@@ -138,6 +138,19 @@ def _table_labels(lines: Iterable[Line], path: Path) -> Iterator[_Label]:
                 "Add a header that names the columns query_id, doc_id and relevance."
             )
         yield from _row_labels(number, [(str(place + 1), cells[place]) for place in places], path)
+
+
+def _below_other_header(head: list[Line], path: Path) -> list[Line]:
+    """Under a header with other names, the columns must be in BEIR's or TREC's order."""
+    number, cells = head[0]
+    if re.search(r"\d", "".join(cells[:2])):  # no header, but a row with a bad grade
+        return head
+    if any(fold(cell) in _GRADE for cell in cells[:-1]) or _NEVER_A_GRADE.fullmatch(fold(cells[-1])):
+        raise SetupError(
+            f"{path}, row {number}: the ids and the grade can't be found among {listing(dict.fromkeys(cells))}. "
+            "Call them query_id, doc_id and relevance."
+        )
+    return head[1:]
 
 
 def _json_labels(file: TextFile) -> Iterator[_Label]:

@@ -80,6 +80,7 @@ def test_other_grade_columns_lists_and_numbers(save, name, content):
         ("r.csv", "query_id,doc_id,score,relevance\nq1,d1,13.2,0\n", "which of"),
         ("r.jsonl", [{"query_id": "q1", "doc_id": "d1", "stars": 0}], "which of"),
         ("r.jsonl", [{"a": "q1", "b": "d1", "c": 1}], "ids can't be found among 'a', 'b', 'c'"),
+        ("r.csv", "query_id,is_relevant,annotator_id\nq1,1,3\n", "can't be found among 'query_id'"),
         ("r.csv", "q1,d1,1,3\n", "TREC's layout has 0 there"),
     ],
 )

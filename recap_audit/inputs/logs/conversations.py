@@ -33,9 +33,10 @@ class Conversation:
 
         An agent may add messages in the user's name while it works, so the last one isn't always the question.
         """
-        asked = [place for place, one in enumerate(messages) if one.role == "user"]
-        asked = asked if question else [place for place, one in enumerate(messages) if one.role in ("user", "")]
-        asked = [place for place in asked if messages[place].text == question] or asked
+        asked = [place for place, one in enumerate(messages) if one.role in ("user", "")]
+        if question:
+            same = [place for place in asked if messages[place].text == question]
+            asked = same or [place for place in asked if messages[place].role]
         if not asked:
             return cls(after=messages)
         return cls(messages[: asked[-1]], messages[asked[-1]].text, messages[asked[-1] + 1 :])

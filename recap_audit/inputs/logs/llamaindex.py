@@ -26,11 +26,14 @@ def spans(row: Row) -> Iterator[Span]:
     else:
         response = _response(row.cells)
         from_tools = _tool_nodes(response) if decoded(response["source_nodes"]) == [] else None
-        yield Span(row, {**row.cells, "source_nodes": from_tools} if from_tools else row.cells)
+        cells = row.cells if response is row.cells else {**row.cells, "response": response}
+        yield Span(row, {**cells, "source_nodes": from_tools} if from_tools else cells)
 
 
 def _response(cells: Mapping[str, Any]) -> Mapping[str, Any]:
     response = decoded(cells.get("response"))
+    if hasattr(response, "source_nodes"):  # a live Response, given from Python
+        return {"response": str(response), "source_nodes": response.source_nodes}
     return response if isinstance(response, Mapping) and "source_nodes" in response else cells
 
 

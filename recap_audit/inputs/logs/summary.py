@@ -109,6 +109,12 @@ def _doubts(
             "retrieved afresh, and may not be what the answer was written from. Name them with "
             "--column documents=YOUR_COLUMN, or answer afresh too with --ignore-log."
         )
+    if guessed := [one for one in having["history"] if one.documents is None and not one.search_query]:
+        yield (
+            f"{len(guessed):,} of {_count(len(servings), 'query')} came after earlier turns, but the log doesn't say "
+            "what the application searched for. The audit makes its own search from the conversation, which may find "
+            "other documents. If the log has that search, give --column search_query=YOUR_COLUMN."
+        )
     if tools := [tool for one in servings if one.documents is None for tool in one.other_tools]:
         yield f"what the tools {_listed(tools)} returned was not taken for retrieved documents."
     sessions = [column for column, held in unused.items() if held == "session"]

@@ -126,6 +126,11 @@ def test_a_follow_up_to_an_agent(save, caplog, name, suffix):
             },
         },
         [*EARLIER, ASKED],
+        {
+            "messages": [
+                message | {"role": message["role"].replace("user", "customer")} for message in [*EARLIER, ASKED]
+            ]
+        },
     ],
 )
 def test_ways_to_log_earlier_turns(save, row):

@@ -49,6 +49,17 @@ def test_llamaindex_batch_results_list_each_request_once(save):
     assert [(one.answer, one.documents) for one in read_queries(path)] == [("Ann", [Passage(text=TEXT)])]
 
 
+def test_a_live_llamaindex_response():
+    class Response:
+        source_nodes = NODES
+
+        def __str__(self):
+            return "Ann"
+
+    [query] = as_queries([{"query": "Who?", "response": Response()}])
+    assert (query.answer, query.documents) == ("Ann", [Passage(id="d1", text=TEXT)])
+
+
 def test_an_empty_list_under_a_vague_name_follows_the_other_rows():
     rows = [{"query": "Why?", "answer": "No idea.", "sources": []}]
     assert as_queries([*rows, {"query": "Who?", "answer": "Ann", "sources": NODES}])[0].documents == []
@@ -109,6 +120,7 @@ def test_what_was_understood_is_said_once(save, caplog):
         ({"metadata": {"top": NODES}}, "--column documents=metadata.top"),
         ({"our_reply_v2": "Ann did."}, "--column answer=our_reply_v2"),
         ({"earlier_turns": ["Hello?"]}, "--column history=earlier_turns"),
+        ({"history": ["Hello?"]}, "makes its own search from the conversation"),
         ({"conversation_id": "c1"}, "each question is audited alone"),
     ],
 )
