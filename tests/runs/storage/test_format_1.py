@@ -21,6 +21,7 @@ from recap_audit import (
     read_queries,
     rejudge,
     score,
+    tune,
     write_report,
 )
 from recap_audit.prompts.catalog import prompt_hashes
@@ -106,9 +107,21 @@ def test_it_is_checked_and_compared(folder, name):
     run, rules = folder / name, {"min_queries": 2, "max_unjudged": 1}
     for found in (compare(run, run, **rules), check(run, retriever_for(name, folder), **rules)):
         assert found.verdict != "regression"
-        assert (found.differences, found.counts.paired) == ([], 3)
-        assert found.coverage.new == found.coverage.base if found.coverage else found.verdict == "inconclusive"
+        assert found.counts.paired == 3
+        if (found.gate, kind_of(name)) == ("check", "chunked"):  # today's chunks are what would be deployed
+            assert ["chunking" in line for line in found.differences] == [True]
+        else:
+            assert found.differences == []
+            assert found.coverage.new == found.coverage.base if found.coverage else found.verdict == "inconclusive"
     assert compare(run, run.with_name("interrupted"), min_queries=3).verdict == "inconclusive"
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_it_is_tuned(folder, name):
+    found = tune(folder / name, retriever_for(name, folder), k=[2, 16], min_queries=2)
+    has_evidence = any(result.evidence_ids for result in Run(folder / name))
+    assert ({one.settings["k"] for one in found.candidates} >= {2, 16}) == has_evidence
+    assert bool(found.problems) == (name in INTERRUPTED or not has_evidence)
 
 
 @pytest.mark.parametrize("name", FINISHED)
