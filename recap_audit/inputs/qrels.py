@@ -12,9 +12,10 @@ from urllib.parse import unquote
 from recap_audit.errors import SetupError
 from recap_audit.inputs.columns import fold, listing, names, quoted
 from recap_audit.inputs.formats.encodings import TextFile, existing_file
-from recap_audit.inputs.formats.grid import HEAD_ROWS, Line, filled
+from recap_audit.inputs.formats.grid import HEAD_ROWS, Line, Row, filled
 from recap_audit.inputs.formats.json_rows import is_json, json_rows, json_values
 from recap_audit.inputs.formats.literals import decoded
+from recap_audit.inputs.formats.parquet import is_parquet, parquet_rows
 from recap_audit.inputs.formats.values import BadValue, as_id
 from recap_audit.inputs.formats.workbooks import is_workbook, workbook_lines
 
@@ -108,6 +109,8 @@ def decode_ids(
 def _labels(path: Path) -> Iterator[_Label]:
     if is_workbook(path):
         return _table_labels(((number, _trimmed(cells)) for number, cells in workbook_lines(path, _KNOWN)), path)
+    if is_parquet(path):
+        return _named_labels(parquet_rows(path), path)
     file = TextFile(path)
     if is_json(file):
         return _json_labels(file)
@@ -164,10 +167,14 @@ def _json_labels(file: TextFile) -> Iterator[_Label]:
             for query, documents in by_query.items():
                 yield from _row_labels(number, [("1", query), (quoted(query), documents)], file.path)
         return
-    for number, cells in json_rows(file, _KNOWN):
+    yield from _named_labels(json_rows(file, _KNOWN), file.path)
+
+
+def _named_labels(rows: Iterable[Row], path: Path) -> Iterator[_Label]:
+    for number, cells in rows:
         keys = list(cells)
-        places = _named_places(keys, f"{file.path}, row {number}")
-        yield from _row_labels(number, [(quoted(keys[place]), cells[keys[place]]) for place in places], file.path)
+        places = _named_places(keys, f"{path}, row {number}")
+        yield from _row_labels(number, [(quoted(keys[place]), cells[keys[place]]) for place in places], path)
 
 
 def _by_query(value: Any) -> Mapping[str, Any]:

@@ -1,3 +1,6 @@
+import gzip
+
+import pandas as pd
 import pytest
 
 from recap_audit import Auditor, export, score
@@ -87,6 +90,13 @@ def test_other_grade_columns_lists_and_numbers(save, name, content):
 def test_a_grade_column_is_never_guessed(save, name, content, message):
     with pytest.raises(SetupError, match=message):
         read_qrels(save(name, content))
+
+
+def test_parquet_and_gzip(save, tmp_path):
+    pd.DataFrame({"query-id": [1, 1], "corpus-id": [7, 8], "score": [1, 0]}).to_parquet(tmp_path / "r.parquet")
+    assert (
+        read_qrels(tmp_path / "r.parquet") == read_qrels(save("r.txt.gz", gzip.compress(b"1 0 7 1\n"))) == {"1": {"7"}}
+    )
 
 
 def test_grades_of_zero_are_kept(save):

@@ -37,14 +37,14 @@ _DECODER = json.JSONDecoder(strict=False, object_pairs_hook=_object)
 
 def is_json(file: TextFile) -> bool:
     """Whether `file` is JSON or JSONL, by its suffix or by how it begins."""
-    return file.path.suffix.lower() in (".json", ".jsonl", ".ndjson") or bool(_STARTS_AS_JSON.match(file.read(4096)))
+    return file.suffix in (".json", ".jsonl", ".ndjson") or bool(_STARTS_AS_JSON.match(file.read(4096)))
 
 
 def json_values(file: TextFile) -> Iterator[tuple[int, Any]]:
     """Each top-level value of `file`, with the line that it begins on."""
     if _is_one_value_a_line(file):
         return (item for number, line in enumerate(file.lines(), 1) for item in _values(line, number, file.path))
-    if file.path.stat().st_size > MAX_JSON_BYTES:
+    if file.size > MAX_JSON_BYTES:
         raise SetupError(f"{file.path} is over the limit of {MAX_JSON_BYTES:,} bytes for JSON. Save it as JSONL.")
     return _values(file.read(), 1, file.path)
 
@@ -54,7 +54,7 @@ def json_rows(file: TextFile, expect: Collection[str]) -> Iterator[Row]:
     rest = json_values(file)
     values = list(islice(rest, 2))
     if len(values) == 1:
-        in_lines = file.path.suffix.lower() in (".jsonl", ".ndjson")
+        in_lines = file.suffix in (".jsonl", ".ndjson")
         if (items := _items(values[0][1], expect, file.path, in_lines)) is not None:
             values = list(enumerate(items, 1))
     return _rows(chain(values, rest), file.path)

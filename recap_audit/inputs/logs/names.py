@@ -26,7 +26,7 @@ def within(containers: tuple[str, ...], spaced: str, bare: bool = True) -> tuple
     return tuple(prefix + name for prefix in (("",) if bare else ()) + containers for name in names(spaced))
 
 
-INPUTS = names("inputs input inputs.input inputs.inputs request")
+INPUTS = names("inputs input inputs.input inputs.inputs request vars")
 OUTPUTS = names("outputs output outputs.output outputs.outputs response result output.response outputs.response")
 
 _SEARCH_QUERY = (

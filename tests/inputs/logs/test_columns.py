@@ -87,6 +87,10 @@ def test_an_envelopes_message_is_no_question(save):
     ]
 
 
+def test_promptfoo_keeps_the_question_under_vars(save):
+    assert [one.query for one in read_queries(save("tests.yaml", "- vars:\n    question: Who?\n"))] == ["Who?"]
+
+
 def test_a_dict_of_columns():
     queries = as_queries({"question": ["Who?", "Why?"], "contexts": [["One."], []], "tenant": "acme"})
     assert [(one.query, len(one.documents), one.context) for one in queries] == [

@@ -178,6 +178,12 @@ def test_a_tenant_column_added_to_an_export_is_kept(frame):
     assert as_queries(frame().assign(tenant="acme"))[0].context == {"tenant": "acme"}
 
 
+@pytest.mark.parametrize("frame", [phoenix_frame, mlflow_frame])
+def test_a_dataframe_saved_as_parquet(tmp_path, frame):
+    frame().reset_index(drop=True).to_parquet(tmp_path / "log.parquet")
+    assert_is_the_request(read_queries(tmp_path / "log.parquet"))
+
+
 def test_a_web_servers_span_above_the_request_is_passed_over():
     server = {"name": "POST", "context": {"trace_id": "t1", "span_id": "http"}, "parent_id": None, "attributes": {}}
     assert_is_the_request(as_queries([*otel_spans([*SPANS[:3], ("root", "http", *SPANS[3][2:])]), server]))
