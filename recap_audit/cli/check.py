@@ -64,7 +64,7 @@ def check(
     gate.check_outputs(as_json, markdown, html)
     from recap_audit.gate import check as checking
     from recap_audit.gate.decision import Rules
-    from recap_audit.gate.indexes import inherited_source
+    from recap_audit.gate.indexes import Setup, inherited_source
     from recap_audit.gate.labels import read_labels
     from recap_audit.runs.run import Run
 
@@ -80,6 +80,7 @@ def check(
         source = o.source_from(corpus, retriever, **index)
     else:
         source = inherited_source(base, corpus, base_url=base_url, **index)
+        k = k or Setup.of_run(base.manifest).k
     limits = limits_from(concurrency, max_cost, price)
     llm = judge_from(base, model, None if source.uses_base_url and not model else base_url, limits)
     options = {"k": k, "id_key": id_key, "labels": grades, "llm": llm, "limits": limits, **rules.model_dump()}

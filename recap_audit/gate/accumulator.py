@@ -12,7 +12,7 @@ from recap_audit.gate.knowledge import Knowledge
 from recap_audit.gate.locating import Location
 from recap_audit.gate.matching import Text, mostly_held
 from recap_audit.gate.pairing import search_of
-from recap_audit.gate.pool import Covered, Pool, Shift, unstated
+from recap_audit.gate.pool import Covered, Pool, Shift, unlike
 from recap_audit.gate.result import Comparison, Counts, NoEvidence
 from recap_audit.state.result import AuditResult
 
@@ -67,7 +67,7 @@ class GateAccumulator:
 
     @property
     def topic_coverage(self) -> list[Shift]:
-        return self._by_question(lambda change: Shift(change.topic_base, change.topic_new, change.doubt))
+        return self._by_question(lambda change: Shift(change.topic_base, change.topic_new, change.doubt, change.excess))
 
     @property
     def coverage(self) -> list[Shift]:
@@ -157,9 +157,9 @@ def _compared(result: AuditResult, known: Knowledge, base: list[Text], new: list
     places = locate([cuts[0] for cuts in lost])
     gone = {one for cuts, place in zip(lost, places, strict=True) if place.fate in ("gone", "unseen") for one in cuts}
     left = sum(
-        share * unstated(topic, new)
+        share * unlike(topic, new)
         for topic, share in zip(pool.topics, before.shares.tolist(), strict=True)
-        if gone and (sources := topic.held_by(base)) and gone.issuperset(sources)
+        if gone and (sources := topic.held_by(base)) and gone.issuperset(sources) and not topic.held_by(new)
     )
     change = QueryChange(
         query_id=result.query_id,
@@ -170,6 +170,7 @@ def _compared(result: AuditResult, known: Knowledge, base: list[Text], new: list
         topic_base=shift.base,
         topic_new=shift.new,
         doubt=shift.doubt,
+        excess=shift.excess,
         left_index=left,
         topics_lost=_topics_only_in(pool, before, after),
         topics_gained=_topics_only_in(pool, after, before),

@@ -37,6 +37,7 @@ class QueryChange(Record):
     topic_base: float = 0.0
     topic_new: float = 0.0
     doubt: float = 0.0  # how far the local engine's error could move the change in topic coverage
+    excess: float = 0.0  # how much of that change may be too much credit for parts of documents
     left_index: float = 0.0  # topic coverage lost with documents that are gone or unseen
     topics_lost: list[str]
     topics_gained: list[str]

@@ -66,15 +66,16 @@ def by_question(values: Iterable[tuple[Key, Shift]]) -> list[Shift]:
 def signal_of(values: Sequence[Shift], upside: float = 0.0) -> Signal | None:
     """Both means, and the change with its paired 95% interval. None without values.
 
-    More queries don't average out a judge's bias, so the interval is widened by the mean doubt, and upward by `upside`.
+    More queries don't average out a judge's bias, so the interval is widened by the mean doubt and excess, and upward
+    by `upside`.
     """
     base, new = [one.base for one in values], [one.new for one in values]
     change = paired_difference(base, new, _RESAMPLES)
     if change is None:
         return None
-    doubt = fmean(one.doubt for one in values)
-    low = change.mean - math.hypot(change.mean - change.low, doubt)
-    high = change.mean + math.hypot(change.high - change.mean, doubt) + upside
+    doubt, excess = fmean(one.doubt for one in values), fmean(one.excess for one in values)
+    low = change.mean - math.hypot(change.mean - change.low, doubt) - max(0.0, excess)
+    high = change.mean + math.hypot(change.high - change.mean, doubt) + max(0.0, -excess) + upside
     change = Interval(**{name: round(x, 12) + 0.0 for name, x in (("mean", change.mean), ("low", low), ("high", high))})
     return Signal(base=fmean(base), new=fmean(new), change=change, queries=len(values))
 
@@ -171,8 +172,10 @@ def _imprecision(measured: Measurements, coverage: Signal, rules: Rules) -> list
             f"{coverage.queries} queries are too few for --strict: a drop of {unsampled:.3f} that hits only a few "
             "queries could have missed them all. Audit more queries."
         ]
-    doubt = fmean(one.doubt for one in measured.topics)
-    if doubt > (change.mean - change.low) / math.sqrt(2):
+    if fmean(one.excess for one in measured.topics) > (change.mean - change.low) / 3:
+        advice = "Only parts of documents are served now, and the local engine can't tell if they are the right ones."
+        return [f"{problem} {advice} Audit with a model, or raise k."]
+    if fmean(one.doubt for one in measured.topics) > (change.mean - change.low) / 2:
         advice = "The retrievers serve different documents, and the local engine can't tell which are better."
         return [f"{problem} {advice} Audit with a model, or give --labels."]
     if measured.upside > (change.high - change.mean) / 2:

@@ -155,15 +155,18 @@ def _weight(importance: Importance | None, confidence: float | None) -> float:
 
 def _add_verdicts(known: RunEvidence, result: AuditResult, later: Sequence[tuple[Text, Verdict]]) -> None:
     by_id = dict(zip((topic.id for topic in result.topics), known.topics, strict=False))
+    audited = len(known.topics)
     for text, verdict in later:
         if verdict.verdict == "IRRELEVANT":
             continue
-        topics = [by_id[topic_id] for topic_id in verdict.covers if topic_id in by_id]
+        backed = () if verdict.verdict == "CONTRADICTORY" else verdict.covers  # it names the topics that it disputes
+        topics = [by_id[topic_id] for topic_id in backed if topic_id in by_id]
         if verdict.verdict != "REDUNDANT":
             label = verdict.label or text.passage.title or text.passage.id
             weight = _weight(verdict.importance, verdict.confidence)
-            twin = max(known.topics, key=lambda topic: label_similarity(topic.label, label))
-            if label_similarity(twin.label, label) < _SAME_LABEL:
+            # The judge knew the audit's topics, but not those that other calls added.
+            twin = max(known.topics[audited:], key=lambda topic: label_similarity(topic.label, label), default=None)
+            if twin is None or label_similarity(twin.label, label) < _SAME_LABEL:
                 known.topics.append(twin := KnownTopic(label, weight, {}))
             topics.append(twin)
         if topics:

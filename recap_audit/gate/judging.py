@@ -9,7 +9,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from recap_audit.engines.llm.batches import Item, in_batches
+from recap_audit.engines.llm import requests
+from recap_audit.engines.llm.batches import Item, plan_batches
 from recap_audit.engines.llm.engine import LlmEngine
 from recap_audit.engines.llm.gateway import RunResources
 from recap_audit.engines.protocol import StepContext
@@ -21,6 +22,7 @@ from recap_audit.runs.run import Run
 from recap_audit.runs.storage.jsonl import append_lines, mend_last_line, read_lines
 from recap_audit.runs.storage.manifest import Manifest
 from recap_audit.runs.storage.temporary_journal import temporary_journal
+from recap_audit.state.audit_state import LACKING
 from recap_audit.state.records import Candidate, Case, Passage, Record, Unjudged, Verdict
 from recap_audit.state.result import AuditResult
 from recap_audit.state.settings import Limits, Settings
@@ -32,7 +34,7 @@ from recap_audit.threads import CancelToken, ThreadPool
 
 VERDICTS, JOURNAL = "later-verdicts.jsonl", "later-journal"
 _BATCH_TOKENS = 6000
-_PROMPT_TOKENS, _REPLY_TOKENS = 1200, 40  # for an estimate: a call's instructions, and the reply for one document
+_REPLY_TOKENS = 25  # for an estimate: the reply's share for one document
 
 _log = logging.getLogger(__name__)
 
@@ -86,13 +88,12 @@ class LaterVerdicts:
 
     def estimate(self, result: AuditResult, unseen: Sequence[Text]) -> Spend:
         """Roughly what `judge` would spend on one query."""
-        pending = self.pending(result, unseen).values()
-        items = [Item(passage, result.searched).within(self._settings.excerpt_tokens) for passage in pending]
-        calls = len(in_batches(items, self._settings.batch_tokens))
-        fixed = _PROMPT_TOKENS + estimate_tokens(" ".join([result.answer, *(topic.label for topic in result.topics)]))
-        inputs, outputs = calls * fixed + sum(item.tokens for item in items), _REPLY_TOKENS * len(items)
+        ctx, pending = _step_context(self._run, result, self._settings), self.pending(result, unseen).values()
+        items = [Item.of(one, result.searched, ctx.settings).within(ctx.settings.excerpt_tokens) for one in pending]
+        sent = [requests.judge(ctx, [item.passage for item in batch]) for batch in plan_batches(ctx, "judge", items)]
+        inputs, outputs = sum(estimate_tokens(request.text) for request in sent), _REPLY_TOKENS * len(items)
         cost = self._engine.pricing_by_step["judge"].cost(inputs, 0, outputs) if self._engine else None
-        return Spend(calls=calls, input_tokens=inputs, output_tokens=outputs, cost_usd=cost)
+        return Spend(calls=len(sent), input_tokens=inputs, output_tokens=outputs, cost_usd=cost)
 
     def _judge(self, result: AuditResult, unseen: Sequence[Text]) -> None:
         pending = self.pending(result, unseen)
@@ -167,7 +168,7 @@ def judging_notes(run: Run, unjudged: int, returned: int, later: LaterVerdicts) 
             else f"Give --model with {judge_name(run.manifest)} to judge them, at about one call a query."
         )
         notes.append(
-            f"We can't credit documents that nobody has judged, and {unjudged} of the {returned} retrieved "
+            f"The result can't credit documents that nobody has judged, and {unjudged} of the {returned} retrieved "
             f"are such. So a different but equally good retriever looks worse than it is. {remedy}"
         )
     if later.judged:
@@ -207,4 +208,5 @@ def _step_context(run: Run, result: AuditResult, settings: Settings) -> StepCont
         initial=[documents[doc_id] for doc_id in result.initial_ids if doc_id in documents],
     )
     evidence = [passage for doc_id, passage in documents.items() if doc_id not in result.initial_ids]
-    return StepContext(case, settings, iteration=result.iterations + 1, topics=result.topics, evidence=evidence)
+    memory = {LACKING: result.lacking}
+    return StepContext(case, settings, result.iterations + 1, result.topics, evidence=evidence, memory=memory)

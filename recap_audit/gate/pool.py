@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recap_audit.gate.evidence import Evidence, KnownTopic, RunEvidence, label_similarity
-from recap_audit.gate.matching import Text, same_texts
+from recap_audit.gate.matching import Text, same_texts, shared
 
 Floats = NDArray[np.float64]
 
 _RELATED_LABELS = 0.2  # below this similarity, topics that share only some of their evidence stay apart
+_IN_THE_REST = 0.5  # the answer is about half as dense outside a document's best matching sentences
 
 
 class Shift(NamedTuple):
@@ -22,6 +23,7 @@ class Shift(NamedTuple):
     base: float
     new: float
     doubt: float = 0.0  # how far the change could be off, either way, if the local scorer misjudged what was swapped
+    excess: float = 0.0  # how much of the change may be too much credit for parts of documents
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Covered:
     shares: Floats
     doubts: Floats
     held: Floats
+    excess: float  # coverage that may not be there, because only a part of a document is served
 
     @property
     def coverage(self) -> float:
@@ -39,7 +42,8 @@ class Covered:
     def shift_to(self, new: "Covered") -> Shift:
         """Adding or dropping documents has a sure direction. Trading some for others is only as sure as the judge."""
         moved = (new.held - self.held) * self.shares * self.doubts
-        return Shift(self.coverage, new.coverage, float(min(moved[moved > 0].sum(), -moved[moved < 0].sum())))
+        doubt = float(min(moved[moved > 0].sum(), -moved[moved < 0].sum()))
+        return Shift(self.coverage, new.coverage, doubt, new.excess - self.excess)
 
 
 @dataclass
@@ -54,13 +58,24 @@ class Pool:
         """How far `served` covers each topic."""
         weights = np.array([topic.weight for topic in self.topics])
         elsewhere = math.prod(1 - self.stand_ins.get(text, 0.0) for text in served)
-        held = [1 - unstated(topic, served) * (elsewhere if topic.doubt else 1) for topic in self.topics]
-        return Covered(weights / weights.sum(), np.array([topic.doubt for topic in self.topics]), np.array(held))
+        held, excess = np.ones(len(weights)), np.zeros(len(weights))
+        for at, topic in enumerate(self.topics):
+            if not topic.held_by(served):
+                held[at] -= unlike(topic, served) * (elsewhere if topic.doubt else 1)
+            elif topic.doubt:  # the local scorer knows that the document matters, but not for which sentence
+                excess[at] = _IN_THE_REST * _unserved_share(topic, served)
+        shares = weights / weights.sum()
+        return Covered(shares, np.array([topic.doubt for topic in self.topics]), held, float(shares @ excess))
 
 
-def unstated(topic: KnownTopic, served: Sequence[Text]) -> float:
-    """The chance that `served` holds neither the topic's evidence nor much the same words."""
-    return 0.0 if topic.held_by(served) else math.prod(1 - topic.similar.get(text, 0.0) for text in served)
+def unlike(topic: KnownTopic, served: Sequence[Text]) -> float:
+    """The chance that none of `served` says in much the same words what the topic's evidence does."""
+    return math.prod(1 - topic.similar.get(text, 0.0) for text in served)
+
+
+def _unserved_share(topic: KnownTopic, served: Sequence[Text]) -> float:
+    whole = max((source.text for source in topic.sources), key=lambda text: len(text.words))
+    return max(0.0, 1 - sum(len(text.words) for text in served if shared(whole, text)) / len(whole.words))
 
 
 def judged_pool(audits: Sequence[RunEvidence]) -> Pool:

@@ -24,6 +24,7 @@ Scorer = Callable[[str, Sequence[Passage]], Sequence[float]]
 _POWER = 2  # a likelier document also states more of the answer
 _STAND_IN = 0.2  # how often one relevant document states what another does, in other words
 _NEGLIGIBLE = 0.02  # of the heaviest topic's weight
+_COPY_LENGTH = 0.8  # a shorter cut of a text stands for it only if it has a sentence that matters
 _LEAST_DOUBT = 0.01
 _LABEL_TOKENS, _LABEL_CHARS = 25, 100
 
@@ -72,12 +73,13 @@ def scored_pool(query: str, audits: Sequence[RunEvidence], served: Sequence[Text
         if chance**_POWER <= _NEGLIGIBLE * max(chances) ** _POWER:
             continue
         sources = [source for at in group for source in known.get(keys[texts[at]], ())]
-        if keys[whole] not in known:
-            sources.append(Evidence(whole, query, [_label(whole, query)]))
+        label = _label(whole, query)
+        copies = (texts[at] for at in group if len(texts[at].words) >= _COPY_LENGTH * len(whole.words))
+        sources += [Evidence(copy, query, [label]) for copy in copies if keys[copy] not in known]
         row = similarity[group[0]].tolist()
         topics.append(
             KnownTopic(
-                label=sources[0].labels[0],
+                label=label,
                 weight=chance**_POWER,
                 sources={source: source.labels[0] for source in sources},
                 doubt=max(_LEAST_DOUBT, 1 - chance),

@@ -190,8 +190,8 @@ def _tuning(
         problems.append("No query has known evidence and an answer from every candidate, so nothing was measured.")
     if scorer_for(run.manifest):
         notes.append(
-            "The local engine estimates which documents matter. It is sure of more against fewer documents, and much "
-            "less so of one search against another; the intervals allow for that."
+            "The local engine can only estimate which documents matter, and it credits a chunk for the whole "
+            "document if the chunk has its best matching sentence. Intervals and recommendations allow for both."
         )
 
     tokens = {name: fmean(trial.tokens[at][name] for at in complete) for name in settings} if complete else {}

@@ -42,13 +42,12 @@ class Terminal:
 
         table = Table(box=None, pad_edge=False)
         for number, name in enumerate(cells[0]):
-            widest = max(len(row[number]) for row in cells[1:])
-            table.add_column(
-                name, justify="right" if number else "left", overflow="fold", min_width=widest * bool(number)
-            )
+            table.add_column(name, justify="right" if number else "left")
         for row in cells[1:]:
             table.add_row(*(Text(safe_text(cell)) for cell in row))
-        self.console.print(table)
+        # At its full width: a narrow terminal may wrap a row, but no figure is cut short.
+        table.width = self.console.measure(table, options=self.console.options.update_width(1000)).maximum
+        self.console.print(table, crop=False)
 
     def closing(self, no_evidence: Sequence[NoEvidence], notes: Iterable[str]) -> None:
         """The queries with no evidence, then the notes."""
@@ -145,7 +144,7 @@ def markdown_cell(text: str) -> str:
 
 def markdown_prose(text: str) -> str:
     """One of our sentences, which may quote paths and errors. Any word that Markdown could act on becomes code."""
-    plain = re.compile(r"(?!.*www\.)[-+(±]*[^\W_]*(?:[-.',/][^\W_]+)*[.,:;%)]*", re.IGNORECASE)
+    plain = re.compile(r"(?!.*www\.)[-+(±“]*[^\W_]*(?:[-.',/][^\W_]+)*[.,:;%)”]*", re.IGNORECASE)
     return " ".join(word if plain.fullmatch(word) else _code(word, 200) for word in safe_text(text, 2000).split())
 
 

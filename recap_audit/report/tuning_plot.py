@@ -9,6 +9,8 @@ from typing import NamedTuple
 from recap_audit.gate.tuning.result import CandidateResult, Tuning
 
 _TICKS = 6
+_MARK_OFFSETS = ((13, 0), (-13, 0), (10, -11), (-10, -11), (10, 11), (-10, 11))
+_ROOM = 16  # a letter needs no more
 _TEXT_ROWS, _TEXT_COLUMNS = 12, 56
 
 
@@ -20,6 +22,7 @@ class Point(NamedTuple):
     y: float
     low: float
     high: float
+    mark_at: tuple[float, float] = (0, 0)
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Plot:
         self.x = Axis.around([0, *(place[0] for place in places)], 10, 64, self.width - 24)
         self.y = Axis.around([value for place in places for value in place[1:]], 0.05, self.height - 52, 16)
         recommended = {one.candidate for one in (found.best, found.cheapest) if one}
-        self.points = [
+        points = [
             Point(
                 mark(at),
                 f"{one.name}: coverage {coverage:.3f}, {tokens:,.0f} tokens",
@@ -62,6 +65,7 @@ class Plot:
             )
             for at, (one, (tokens, coverage, low, high)) in enumerate(zip(found.measured, places, strict=True))
         ]
+        self.points = _with_marks_apart(points)
 
     @property
     def frontier(self) -> str:
@@ -95,6 +99,17 @@ def text_plot(candidates: Sequence[CandidateResult]) -> list[str]:
         f"{'':>5} +{'-' * (_TEXT_COLUMNS + 1)}",
         f"{'':>7}0{'tokens a query':^{_TEXT_COLUMNS - 8}}{x.ticks[-1]:>8,.0f}",
     ]
+
+
+def _with_marks_apart(points: Sequence[Point]) -> list[Point]:
+    """Each letter goes on the side of its point that is furthest from other points and letters."""
+    placed: list[Point] = []
+    for point in points:
+        taken = [*((one.x, one.y) for one in points if one is not point), *(one.mark_at for one in placed)]
+        sides = [(point.x + right, point.y + down) for right, down in _MARK_OFFSETS]
+        room = [min([_ROOM, *(math.dist(side, other) for other in taken)]) for side in sides]
+        placed.append(point._replace(mark_at=sides[room.index(max(room))]))
+    return placed
 
 
 def _whisker(one: CandidateResult) -> tuple[float, float]:

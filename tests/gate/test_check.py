@@ -1,23 +1,10 @@
-import re
-
 import pytest
 from langchain_core.documents import Document
 
 from recap_audit.errors import SetupError
 from recap_audit.gate.check import check
 from recap_audit.state.records import Passage
-from tests.support.gate_runs import fact, failure, holding, result
-
-
-def number_in(query):
-    return int(re.search(r"\d+", query).group())
-
-
-def serving(letters):
-    def retrieve(query, k=10):
-        return [fact(number_in(query), letter) for letter in letters][:k]
-
-    return retrieve
+from tests.support.gate_runs import fact, failure, holding, number_in, result, serving
 
 
 @pytest.fixture

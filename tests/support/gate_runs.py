@@ -1,6 +1,7 @@
 """Run folders written directly, so that a test decides what was served and what was evidence."""
 
 import json
+import re
 
 from recap_audit.runs.run import DOCUMENTS, MANIFEST, RESULTS, Run
 from recap_audit.runs.storage.manifest import Fingerprints, Manifest, Summary
@@ -8,9 +9,24 @@ from recap_audit.state.records import Passage, Topic, Verdict
 from recap_audit.state.result import AuditResult
 from recap_audit.state.settings import Settings
 
+LOCAL = {"prints": {"engine": {"engine": "local"}}}  # for write_run: the local scorer then replaces the topics
+
 
 def fact(number, letter):
     return Passage(id=f"{letter}{number}", text=f"Ferry {number} keeps its {letter}{number} log in locker {letter}.")
+
+
+def number_in(query):
+    return int(re.search(r"\d+", query).group())
+
+
+def serving(letters, deeper=""):
+    """A retriever that returns these facts of the ferry in the query, and `deeper` ones if asked for more."""
+
+    def retrieve(query, k=None):
+        return [fact(number_in(query), letter) for letter in letters + deeper][: k or len(letters)]
+
+    return retrieve
 
 
 def result(number, served=(), *, missed=(), off_topic=(), rejected=(), topics=None, quotes=None, **fields):
@@ -57,13 +73,14 @@ def holding(letters, numbers=range(30), **fields):
     return [result(number, [fact(number, letter) for letter in letters], **fields) for number in numbers]
 
 
-def write_run(path, results, *, planned=None, engine="local", prints=None, **settings):
+def write_run(path, results, *, planned=None, engine="local", prints=None, manifest=None, **settings):
     path.mkdir(parents=True)
     manifest = Manifest(
         engine=engine,
         settings=Settings(**settings),
         fingerprints=Fingerprints(**prints or {}),
         summary=Summary(queries=planned or len(results)),
+        **manifest or {},
     )
     documents = {passage.key: passage for one in results for passage in one.documents.values()}
     lines = (json.dumps({"key": key, **passage.model_dump()}) + "\n" for key, passage in documents.items())

@@ -135,7 +135,7 @@ def _verdict(comparison: Comparison, draw: list[str]) -> str:
     changed = {query.query_id: query.served_changed for query in comparison.no_evidence if not query.compared}
     blind = [changed[query_id] for query_id in draw if query_id in changed]
     measured = Measurements(
-        topics=[Shift(query.topic_base, query.topic_new, query.doubt) for query in drawn],
+        topics=[Shift(query.topic_base, query.topic_new, query.doubt, query.excess) for query in drawn],
         gone=[Shift(0, -query.left_index if comparison.left_index else 0) for query in drawn],
         blind=len(blind),
         blind_changed=sum(blind),

@@ -67,8 +67,8 @@ def index_candidates(run: Run, today: RetrieverSource, choices: Choices) -> list
     setup = Setup.of_run(run.manifest)
     current = _Variant(today.search, setup.k or _usual_k(run), today.chunk_size)
     if any(choices):
-        lists = (choices.search, choices.k, choices.chunk_size, choices.neighbours)
-        values: list[Sequence[Any]] = [given or [own] for given, own in zip(lists, current, strict=True)]
+        lists: Sequence[list[Any]] = (choices.search, choices.k, choices.chunk_size, choices.neighbours)
+        values = [given or [own] for given, own in zip(lists, current, strict=True)]
         variants = [_Variant(*one) for one in islice(product(*values), MOST_CANDIDATES + 1)]
     else:
         variants = _usual_variants(run, current, can_embed=today.embedder == "wordllama" or today.search not in EMBEDS)
@@ -96,7 +96,7 @@ def application_candidates(run: Run, retrievers: Any, choices: Choices) -> list[
 
 def _usual_variants(run: Run, current: _Variant, can_embed: bool) -> list[_Variant]:
     """Another chunk size means embedding the corpus again, so it is tried unasked only where that is free and quick."""
-    fewer, _, more = max(1, current.k // 2), current.k, 2 * current.k
+    fewer, more = max(1, current.k // 2), 2 * current.k
     searches = dict.fromkeys([current.search, *_USUAL_SEARCHES])
     variants = [current._replace(search=search, k=k) for search in searches for k in _around(current.k)]
     variants += [current._replace(k=k, neighbours=1) for k in (max(1, current.k // 3), fewer)]

@@ -38,6 +38,10 @@ class Sample:
         """A candidate's mean topic coverage."""
         return fmean(one.new for one in by_question((asked, by[name].shift_to(by[name])) for asked, by in self.rows))
 
+    def cautious_coverage(self, name: str) -> float:
+        """The same, without the credit that parts of documents may not deserve."""
+        return self.coverage(name) - fmean(by[name].excess for _, by in self.rows)
+
     def change(self, base: str, new: str) -> Interval:
         """The coverage of `new` minus that of `base`, with its paired interval."""
         signal = signal_of(by_question((asked, by[base].shift_to(by[new])) for asked, by in self.rows))
@@ -60,7 +64,7 @@ def recommend(
         text = f"The sample can't tell: it has {count} comparable queries, and a choice needs {rules.min_queries}."
         return (Recommendation(candidate=None, text=f"{text} Audit more queries."),) * 2
     choosing, rest = sample.halves()
-    coverage = {name: round(choosing.coverage(name), 9) for name in tokens}
+    coverage = {name: round(choosing.cautious_coverage(name), 9) for name in tokens}
     ranked = sorted(tokens, key=lambda name: (-coverage[name], tokens[name], name != current))
     affordable = next(name for name in ranked if tokens[name] <= tokens[current])
     as_good = [name for name in ranked if coverage[name] >= coverage[ranked[0]] - rules.max_drop]
@@ -80,12 +84,12 @@ class _Test:
 
     def best(self, chosen: str) -> Recommendation:
         if chosen == self.current:
-            text = f"Keep {chosen}. No candidate of its size or smaller did better on the queries used for choosing."
+            text = f"Keep “{chosen}”. No candidate of its size or smaller did better on the queries used for choosing."
             return Recommendation(candidate=chosen, chosen=chosen, text=text)
         gain, result = self._against_today(chosen)
         if gain.low > 0:
-            return Recommendation(candidate=chosen, chosen=chosen, gain=gain, text=f"{chosen}. {result}")
-        text = f"The sample can't tell. {chosen} led on half of the queries. {result}"
+            return Recommendation(candidate=chosen, chosen=chosen, gain=gain, text=f"Use “{chosen}”. {result}")
+        text = f"The sample can't tell. “{chosen}” led on half of the queries. {result}"
         return Recommendation(candidate=None, chosen=chosen, gain=gain, text=text)
 
     def cheapest(self, chosen: str, best: str) -> Recommendation:
@@ -93,11 +97,11 @@ class _Test:
         behind = self.rest.change(best, chosen)
         if chosen != best:
             holds = behind.low >= -self.margin
-            claim = f"{chosen} came close to the best, {best}, on half of the queries"
+            claim = f"“{chosen}” came close to the best, “{best}”, on half of the queries"
             result = f"{result} Against the best it is {signed(behind.mean)} ({span(behind)})."
         else:
             holds = chosen == self.current or gain.low > 0
-            claim = f"{chosen} is itself the best, and nothing smaller came close on half of the queries"
+            claim = f"“{chosen}” is itself the best, and nothing smaller came close on half of the queries"
         text = " ".join(f"{claim}. {result}".split())
         return Recommendation(
             candidate=chosen if holds else None,
