@@ -7,15 +7,16 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
 
-from recap_audit.gate.matching import Places, Text, held
+from recap_audit.gate.matching import Places, Text, held, mostly_held
 from recap_audit.runs.run import Run
-from recap_audit.state.records import NOVEL, Contradiction, Importance, Passage, Verdict
+from recap_audit.state.records import NOVEL, Contradiction, Importance, Passage, Topic, Verdict
 from recap_audit.state.result import AuditResult
 from recap_audit.text.excerpts import OMISSION
 from recap_audit.text.sameness import Served, squash
 from recap_audit.text.tokens import stem, terms
 
 MAJOR, MINOR = 1.0, 0.25  # the weights of topics
+_UNRATED = 0.5  # a fact of the answer, where the engine rates all other facts: it may be of either kind
 _CONFIDENT = 0.7  # where the engine states no importance, a gap below this confidence is minor
 _NEAR_BEST = 0.5  # a sentence matters if its score is at least this share of the best one's
 _SAME_LABEL = 0.6  # the share of their terms that two labels of one topic have in common
@@ -36,6 +37,10 @@ class Evidence:
         if not places or places == self.text.places:
             return self.labels if places else []
         return [label for label in self.labels if any(_mostly_in(part, places) for part in self._parts(label))]
+
+    def is_cut_in(self, documents: Sequence[Text]) -> bool:
+        """Whether one of `documents` is mostly a part of this one."""
+        return any(held(self.text, [other]) and mostly_held(other, [self.text]) for other in documents)
 
     def _parts(self, label: str) -> list[range]:
         """The judge's quote; else the sentences that best match the query and topic; else any."""
@@ -105,7 +110,7 @@ def run_evidence(run: Run, result: AuditResult, later: Sequence[tuple[Text, Verd
         result: The query's result.
         later: Documents that were judged after the audit, against its topics.
     """
-    holders = _topics_of(result)
+    holders = _topics_of(result, rates_facts=run.manifest.settings.track_facts)
     passages = run.documents(result, {*result.initial_ids, *(one for _, _, ids in holders for one in ids)})
     texts = {doc_id: Text(passage) for doc_id, passage in passages.items()}
     initial = [texts.setdefault(doc_id, Text(Passage(id=doc_id))) for doc_id in result.initial_ids]
@@ -131,7 +136,7 @@ def label_similarity(one: str, other: str) -> float:
     return len(first & second) / len(first | second) if first or second else float(one == other)
 
 
-def _topics_of(result: AuditResult) -> list[tuple[str, float, list[str]]]:
+def _topics_of(result: AuditResult, rates_facts: bool) -> list[tuple[str, float, list[str]]]:
     """Each topic's label, weight and evidence. The result's own topics come first, in order."""
     backers = {topic.id: list(topic.evidence) for topic in result.topics}
     for verdict in result.verdicts:  # a document that adds a topic may back known ones too
@@ -140,8 +145,13 @@ def _topics_of(result: AuditResult) -> list[tuple[str, float, list[str]]]:
     disputes = result.contradiction_groups or [
         Contradiction(label="a contradiction of the answer", evidence=result.contradictions)
     ]
+
+    def weight(topic: Topic) -> float:
+        is_unrated = rates_facts and topic.source == "answer" and not topic.importance
+        return _UNRATED if is_unrated else _weight(topic.importance, topic.confidence)
+
     return [
-        *((one.label, _weight(one.importance, one.confidence), backers[one.id]) for one in result.topics),
+        *((one.label, weight(one), backers[one.id]) for one in result.topics),
         *((one.label, MINOR if one.iteration else MAJOR, one.evidence) for one in result.overflow),
         *((one.label, MAJOR, one.evidence) for one in disputes),
     ]

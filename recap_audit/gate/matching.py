@@ -15,6 +15,7 @@ from recap_audit.text.tokens import STOP_WORDS, stem, words
 
 _RUN = 4  # words in a row that count as shared text
 _WORDS_PER_SLIP = 50  # another parser leaves a stray page number or footnote mark
+_EDGE_WORDS = 20  # room for a title or a cut word
 _MAX_HEADING_CHARS = 300
 _EDITED = 0.7  # the share of words that an edit under the same id keeps
 
@@ -50,9 +51,18 @@ class Text:
     def runs(self) -> dict[str, list[int]]:
         """Each run of words, and where it starts."""
         starts: dict[str, list[int]] = {}
-        for start in range(len(self.words) - _RUN + 1):
-            starts.setdefault(" ".join(self.words[start : start + _RUN]), []).append(start)
+        for start, run in enumerate(map(" ".join, zip(*(self.words[at:] for at in range(_RUN)), strict=False))):
+            starts.setdefault(run, []).append(start)
         return starts
+
+    @cached_property
+    def edges(self) -> tuple[list[str], list[str]]:
+        """The runs of words near its start, and those near its end."""
+        reach, last = _EDGE_WORDS + len(self.words) // _WORDS_PER_SLIP, len(self.words) - _RUN
+        return (
+            [run for run, starts in self.runs.items() if starts[0] <= len(self.heading) + reach],
+            [run for run, starts in self.runs.items() if starts[-1] >= last - reach],
+        )
 
     @cached_property
     def heading(self) -> list[str]:
@@ -131,11 +141,19 @@ def _shared(text: Text, other: Text, asked: frozenset[str]) -> Places:
         return text.places if same_id or not _clash(text.title, other.title) else frozenset()
     if len(text.squashed) >= MIN_PART_CHARS and text.squashed in other.squashed:
         return text.places
-    if common := text.runs.keys() & other.runs.keys():
+    if _could_be_cuts(text, other) and (common := text.runs.keys() & other.runs.keys()):
         places = _covered(text, common)
         if _are_cuts_of_one_text(text, other, places, common):
             return places
     return text.places if same_id and _is_edit(text, other, asked) else frozenset()
+
+
+def _could_be_cuts(text: Text, other: Text) -> bool:
+    """A quick test: what two cuts share reaches the start of one of them, and the end of one."""
+    return all(
+        not (other.runs.keys().isdisjoint(mine) and text.runs.keys().isdisjoint(theirs))
+        for mine, theirs in zip(text.edges, other.edges, strict=True)
+    )
 
 
 def _covered(text: Text, runs: set[str]) -> Places:

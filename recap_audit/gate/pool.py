@@ -33,7 +33,7 @@ class Covered:
     shares: Floats
     doubts: Floats
     held: Floats
-    excess: float  # coverage that may not be there, because only a part of a document is served
+    excess: float  # coverage that may not be there, or if negative may be, where a part of a document is served
 
     @property
     def coverage(self) -> float:
@@ -62,6 +62,8 @@ class Pool:
         for at, topic in enumerate(self.topics):
             if not topic.held_by(served):
                 held[at] -= unlike(topic, served) * (elsewhere if topic.doubt else 1)
+                if not topic.doubt and any(one.is_cut_in(served) for one in topic.sources):
+                    excess[at] = -_IN_THE_REST  # nobody has judged that chunk, and wording alone found nothing in it
             elif topic.doubt:  # the local scorer knows that the document matters, but not for which sentence
                 excess[at] = _IN_THE_REST * _unserved_share(topic, served)
         shares = weights / weights.sum()

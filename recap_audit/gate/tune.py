@@ -19,15 +19,15 @@ from recap_audit.gate.scoring import scorer_for, scorer_notes
 from recap_audit.gate.searching import batches
 from recap_audit.gate.tuning.candidates import (
     MOST_CANDIDATES,
-    Candidate,
+    CandidateSpec,
     Choices,
     application_candidates,
     index_candidates,
 )
+from recap_audit.gate.tuning.evaluation import AUDITED, Evaluation, open_candidates
 from recap_audit.gate.tuning.recommendation import Sample, recommend
 from recap_audit.gate.tuning.result import CandidateResult, Tuning
 from recap_audit.gate.tuning.saved_searches import SavedSearches
-from recap_audit.gate.tuning.trial import AUDITED, Trial, open_candidates
 from recap_audit.retrievers.index.folders import progress_bar
 from recap_audit.runs.run import Run, as_run
 from recap_audit.state.settings import Limits
@@ -91,37 +91,37 @@ def tune(
     engine = run_engine(run.manifest, llm, limits) if llm is not None else None
     saved = SavedSearches(run.path)
 
-    def trial_of(chosen: Sequence[Candidate]) -> Trial:
+    def evaluation_of(chosen: Sequence[CandidateSpec]) -> Evaluation:
         key, max_errors = id_key or run.manifest.settings.id_key, rules.max_failed * health.queries
         opened = open_candidates(
             chosen, id_key=key, max_errors=max_errors, limits=limits, config=config, progress=progress
         )
         useful = [one for one in opened if any(choices) or one.neighbours is None or one.neighbours.exist]
-        return Trial(run, useful, known_labels, saved)
+        return Evaluation(run, useful, known_labels, saved)
 
     if dry_run:
         # A dry run builds no index for other chunks: embedding them may be paid for.
         sizes = [one.settings.get("chunk_size") for one in candidates]
         sampled = [one for one, size in zip(candidates, sizes, strict=True) if size in (None, sizes[0])]
-        return _dry_run(run, candidates, trial_of(sampled) if engine else None, LaterVerdicts(run, engine))
-    trial = trial_of(candidates)
+        return _dry_run(run, candidates, evaluation_of(sampled) if engine else None, LaterVerdicts(run, engine))
+    evaluation = evaluation_of(candidates)
     with later_verdicts(run, llm, limits) as later, progress_bar("Trying candidates", len(run), progress) as advance:
         for batch in batches(map(health.add, run), limits):
-            searched = trial.search(batch, later)
+            searched = evaluation.search(batch, later)
             later.judge([(query.result, query.unseen) for query in searched])
             for query in searched:
-                trial.measure(query, later)
+                evaluation.measure(query, later)
             advance(len(batch))
     saved.discard()
     notes = [*scorer_notes(run.manifest), *known_labels.notes]
     if saved.reused:
         notes.append(f"{saved.reused} searches were reused from an attempt that did not finish.")
-    return _tuning(run, trial, later, rules, health.unmet_preconditions(rules), notes)
+    return _tuning(run, evaluation, later, rules, health.unmet_preconditions(rules), notes)
 
 
 def _candidates(
     run: Run, retrievers: Any, corpus: str | Path | None, choices: Choices, index: Mapping[str, Any]
-) -> list[Candidate]:
+) -> list[CandidateSpec]:
     candidates = application_candidates(run, retrievers, choices)
     if corpus or not candidates:
         candidates = [*index_candidates(run, inherited_source(run, corpus, **index), choices), *candidates]
@@ -135,20 +135,22 @@ def _candidates(
     return candidates
 
 
-def _dry_run(run: Run, candidates: Sequence[Candidate], trial: Trial | None, later: LaterVerdicts) -> Tuning:
+def _dry_run(
+    run: Run, candidates: Sequence[CandidateSpec], evaluation: Evaluation | None, later: LaterVerdicts
+) -> Tuning:
     queries = sum(map(is_usable, run))
     notes = [f"Dry run: {len(candidates)} candidates on {queries} queries make {len(candidates) * queries:,} searches."]
     estimate = None
-    if trial and queries:
+    if evaluation and queries:
         sample = list(islice(filter(is_usable, run), 0, None, max(1, queries // _DRY_RUN_SAMPLE)))[:_DRY_RUN_SAMPLE]
-        spend = sum((later.estimate(one.result, one.unseen) for one in trial.search(sample, later)), Spend())
+        spend = sum((later.estimate(one.result, one.unseen) for one in evaluation.search(sample, later)), Spend())
         scale = queries / len(sample)
         counts = {name: round(scale * value) for name, value in spend.model_dump(exclude={"cost_usd"}).items()}
         estimate = Spend(**counts, cost_usd=None if spend.cost_usd is None else scale * spend.cost_usd)
         cost = "at an unknown price" if estimate.cost_usd is None else f"for about ${estimate.cost_usd:.2f}"
         notes.append(f"Going by {len(sample)} queries, judging would take about {estimate.calls:,} calls, {cost}.")
         if len({one.settings.get("chunk_size") for one in candidates} - {None}) > any(
-            one.candidate.settings.get("chunk_size") for one in trial.contenders
+            one.candidate.settings.get("chunk_size") for one in evaluation.opened
         ):
             notes.append("Other chunk sizes were not sampled, and will add to that.")
     else:
@@ -167,23 +169,25 @@ def _dry_run(run: Run, candidates: Sequence[Candidate], trial: Trial | None, lat
 
 
 def _tuning(
-    run: Run, trial: Trial, later: LaterVerdicts, rules: Rules, problems: list[str], notes: list[str]
+    run: Run, evaluation: Evaluation, later: LaterVerdicts, rules: Rules, problems: list[str], notes: list[str]
 ) -> Tuning:
-    settings = {one.candidate.name: one.candidate.settings for one in trial.contenders if not one.searcher.gave_up}
+    settings = {one.candidate.name: one.candidate.settings for one in evaluation.opened if not one.searcher.gave_up}
     failed = [
         CandidateResult(name=one.candidate.name, settings=one.candidate.settings, error=one.searcher.errors[0])
-        for one in trial.contenders
+        for one in evaluation.opened
         if one.searcher.gave_up
     ]
     # Coverage is only comparable on the queries that every candidate answered.
-    complete = [at for at, (_, covered) in enumerate(trial.rows) if covered.keys() >= settings.keys()]
-    sample = Sample([trial.rows[at] for at in complete])
-    if len(complete) < len(trial.rows):
-        notes.append(f"{len(trial.rows) - len(complete)} queries are left out, since a search failed on them.")
-    current = next((name for name in settings if name not in trial.differs), AUDITED)
+    complete = [at for at, (_, covered) in enumerate(evaluation.rows) if covered.keys() >= settings.keys()]
+    sample = Sample([evaluation.rows[at] for at in complete])
+    if len(complete) < len(evaluation.rows):
+        notes.append(f"{len(evaluation.rows) - len(complete)} queries are left out, since a search failed on them.")
+    current = next((name for name in settings if name not in evaluation.differs), AUDITED)
     if current == AUDITED:
         settings[AUDITED] = {"k": Setup.of_run(run.manifest).k}
-    documents, unjudged = (sum(counts[name] for name in settings) for counts in (trial.documents, trial.unjudged))
+    documents, unjudged = (
+        sum(counts[name] for name in settings) for counts in (evaluation.documents, evaluation.unjudged)
+    )
     if len(later.errors) > rules.max_unjudged * (later.judged + len(later.errors)):
         problems.append(f"The model failed to judge {len(later.errors)} documents. The first error: {later.errors[0]}")
     if not complete:
@@ -194,7 +198,7 @@ def _tuning(
             "document if the chunk has its best matching sentence. Intervals and recommendations allow for both."
         )
 
-    tokens = {name: fmean(trial.tokens[at][name] for at in complete) for name in settings} if complete else {}
+    tokens = {name: fmean(evaluation.tokens[at][name] for at in complete) for name in settings} if complete else {}
     measured = [
         CandidateResult(
             name=name,
@@ -203,8 +207,8 @@ def _tuning(
             coverage=sample.coverage(name),
             change=sample.change(current, name),
             tokens=tokens[name],
-            search_ms=1000 * median(trial.seconds[name]) if name in trial.seconds else None,
-            unjudged=trial.unjudged[name] / max(1, trial.documents[name]),
+            search_ms=1000 * median(evaluation.seconds[name]) if name in evaluation.seconds else None,
+            unjudged=evaluation.unjudged[name] / max(1, evaluation.documents[name]),
         )
         for name in tokens
     ]
@@ -221,7 +225,7 @@ def _tuning(
             *(f"{one.name} failed on too many queries. The first error: {one.error}" for one in failed),
         ],
         notes=[*judging_notes(run, unjudged, documents, later), *notes],
-        no_evidence=trial.no_evidence,
+        no_evidence=evaluation.no_evidence,
         judged=later.judged,
         usage=later.usage,
     )

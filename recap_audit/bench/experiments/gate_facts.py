@@ -14,13 +14,14 @@ import typer
 
 from recap_audit.analysis.facts import stated
 from recap_audit.auditor import Auditor
-from recap_audit.bench.experiments.tuning import measure_tune
+from recap_audit.bench.experiments.tuning import GRID, measure_tune
 from recap_audit.engines.llm.models import load_model
 from recap_audit.engines.local.engine import LocalEngine
 from recap_audit.engines.local.split import is_held_out
 from recap_audit.gate.check import check
 from recap_audit.gate.compare import compare
 from recap_audit.gate.result import Comparison
+from recap_audit.gate.tune import tune
 from recap_audit.inputs.corpus import read_corpus
 from recap_audit.inputs.facts import read_facts, with_copies
 from recap_audit.inputs.queries import read_queries
@@ -112,7 +113,7 @@ class KeyedDataset:
 
 
 def measure_changes(
-    data: KeyedDataset, changes: Sequence[Change], baseline: Run | None = None, **judging: Any
+    data: KeyedDataset, changes: Sequence[Change], baseline: Run | None = None, **rules: Any
 ) -> list[dict[str, Any]]:
     """For each change, what it truly costs and what the gate says.
 
@@ -121,7 +122,7 @@ def measure_changes(
         changes: The retrievers to try.
         baseline: A model's audit of the unchanged retriever, for `check` alone. Default: the local engine audits
             every retriever, and `compare` is measured too.
-        judging: `llm` and `limits`, for `check`.
+        rules: For both gates, such as `min_queries`.
     """
     base = baseline or data.audit(data.retriever(Change("baseline")))
     before = data.fact_coverage({result.query_id: result.initial_ids for result in base})
@@ -129,9 +130,9 @@ def measure_changes(
     for change in changes:
         retriever = data.retriever(change)
         after = data.fact_coverage({one.id: [hit.id for hit in retriever.passages(one.query)] for one in data.queries})
-        gates = {"check": check(base, retriever, k=change.k, **judging)}
+        gates = {"check": check(base, retriever, k=change.k, **rules)}
         if baseline is None:
-            gates["compare"] = compare(base, data.audit(retriever))
+            gates["compare"] = compare(base, data.audit(retriever), **rules)
         truth = {facts: after[facts] - before[facts] for facts in before}
         rows.append(
             {"change": change.name, "truth": truth, "gates": {name: _figures(one) for name, one in gates.items()}}
@@ -183,7 +184,9 @@ def main(
     dataset: Annotated[Path, typer.Argument(help="A BEIR folder with facts.jsonl.", exists=True, file_okay=False)],
     out: Annotated[Path, typer.Option(help="For audits and changed corpora, which a second call reuses.")],
     baseline: Annotated[Path | None, typer.Option(help="A model's audit: hybrid search at k = 10.")] = None,
-    model: Annotated[str | None, typer.Option(help="That audit's model, to judge unseen documents.")] = None,
+    model: Annotated[
+        str | None, typer.Option(help="That audit's model, to judge what the other searches serve.")
+    ] = None,
     base_url: Annotated[str | None, typer.Option(help="The model's server.")] = None,
     held_out: Annotated[bool, typer.Option("--held-out", help="Only the held-out half of the questions.")] = False,
     seed: Annotated[int, typer.Option(help="Decides which documents are removed.")] = 0,
@@ -192,11 +195,13 @@ def main(
     base = Run(baseline) if baseline else None
     data = KeyedDataset(dataset, out, seed, base.result_offsets() if base else None)
     data.queries = [query for query in data.queries if not held_out or is_held_out(query.query)]
-    judging = {"llm": load_model(model, base_url), "limits": Limits(timeout=3600, concurrency=64)} if model else {}
+    if base and model:  # in one pass for all changes; the verdicts stay in the baseline's folder
+        limits = Limits(timeout=3600, concurrency=64)
+        tune(base, corpus=dataset, search=GRID["search"], llm=load_model(model, base_url), limits=limits)
     trials = [Change(f"vital passages, trial {trial}", trial=trial) for trial in range(1, TRIALS + 1)]
     run = base or data.audit(data.retriever(Change("baseline")))
-    tuned = measure_tune(run, dataset, data.queries, data.fact_coverage, **judging)
-    removals, changes = (measure_changes(data, group, base, **judging) for group in (trials, CHANGES))
+    tuned = measure_tune(run, dataset, data.queries, data.fact_coverage)
+    removals, changes = (measure_changes(data, group, base) for group in (trials, CHANGES))
     found = {"dataset": dataset.resolve().name, "engine": run.manifest.engine, "questions": len(data.queries)}
     found |= {"summary": tally(removals, changes), "tune": tuned, "removals": removals, "changes": changes}
     print(json.dumps(found, indent=2))

@@ -21,9 +21,7 @@ GRID: dict[str, Any] = {"k": (3, 5, 10, 20), "search": ("hybrid", "bm25", "dense
 _APART = 0.05
 
 
-def measure_tune(
-    run: Run, corpus: Path, queries: Sequence[Query], fact_coverage: FactCoverage, **judging: Any
-) -> dict[str, Any]:
+def measure_tune(run: Run, corpus: Path, queries: Sequence[Query], fact_coverage: FactCoverage) -> dict[str, Any]:
     """For a grid of 12 candidates and for the usual ones, the pairs that are in the right order.
 
     Args:
@@ -31,13 +29,12 @@ def measure_tune(
         corpus: Its documents.
         queries: Its queries.
         fact_coverage: The true coverage of the ids served for each query, by kind of fact.
-        judging: `llm` and `limits`, for `tune`.
     """
     found = {
-        name: _ordering(tune(run, corpus=corpus, **choices, **judging), corpus, queries, fact_coverage)
+        name: _ordering(tune(run, corpus=corpus, **choices), corpus, queries, fact_coverage)
         for name, choices in (("grid", GRID), ("usual", {}))
     }
-    began = time.process_time()  # the indexes are built by now, and every verdict is stored
+    began = time.process_time()  # the indexes are built by now
     tune(run, corpus=corpus, **GRID)
     tuned = time.process_time()
     with tempfile.TemporaryDirectory() as folder:

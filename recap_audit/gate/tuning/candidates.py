@@ -22,7 +22,7 @@ _QUERIES_READ = 50
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class CandidateSpec:
     """A retriever at one k. `retriever` is a RetrieverSource still to be opened, or the user's own object."""
 
     name: str
@@ -62,7 +62,7 @@ class _Variant(NamedTuple):
     neighbours: int = 0
 
 
-def index_candidates(run: Run, today: RetrieverSource, choices: Choices) -> list[Candidate]:
+def index_candidates(run: Run, today: RetrieverSource, choices: Choices) -> list[CandidateSpec]:
     """Variants of the built-in index `today`: every combination of `choices`, or without any, the usual changes."""
     setup = Setup.of_run(run.manifest)
     current = _Variant(today.search, setup.k or _usual_k(run), today.chunk_size)
@@ -75,7 +75,7 @@ def index_candidates(run: Run, today: RetrieverSource, choices: Choices) -> list
     variants = list(dict.fromkeys([*([current] if setup.is_built_in else []), *variants]))
     sizes_differ = len({variant.chunk_size for variant in variants}) > 1
     return [
-        Candidate(
+        CandidateSpec(
             _name(variant, sizes_differ),
             variant._asdict(),
             today.model_copy(update={"search": variant.search, "chunk_size": variant.chunk_size}),
@@ -84,11 +84,11 @@ def index_candidates(run: Run, today: RetrieverSource, choices: Choices) -> list
     ]
 
 
-def application_candidates(run: Run, retrievers: Any, choices: Choices) -> list[Candidate]:
+def application_candidates(run: Run, retrievers: Any, choices: Choices) -> list[CandidateSpec]:
     """Each of the user's `retrievers` at each k: one, a list, or a mapping from names."""
     current = Setup.of_run(run.manifest).k or _usual_k(run)
     return [
-        Candidate(f"{name}, k {k}", {"retriever": name, "k": k}, retriever)
+        CandidateSpec(f"{name}, k {k}", {"retriever": name, "k": k}, retriever)
         for name, retriever in _named(retrievers).items()
         for k in choices.k or _around(current)
     ]

@@ -18,7 +18,7 @@ from recap_audit.gate.pool import Covered
 from recap_audit.gate.result import NoEvidence
 from recap_audit.gate.scoring import scorer_for
 from recap_audit.gate.searching import Searcher
-from recap_audit.gate.tuning.candidates import Candidate
+from recap_audit.gate.tuning.candidates import CandidateSpec
 from recap_audit.gate.tuning.neighbours import Neighbours
 from recap_audit.gate.tuning.saved_searches import SavedSearches
 from recap_audit.retrievers.adapter import RetrieverAdapter
@@ -34,10 +34,10 @@ AUDITED = "as audited"  # the documents that the run itself was served
 
 
 @dataclass
-class Contender:
+class OpenCandidate:
     """A candidate that is open for searching."""
 
-    candidate: Candidate
+    candidate: CandidateSpec
     searcher: Searcher
     identity: str
     neighbours: Neighbours | None
@@ -54,14 +54,14 @@ class Searched:
 
 
 def open_candidates(
-    candidates: Sequence[Candidate],
+    candidates: Sequence[CandidateSpec],
     *,
     id_key: str | None,
     max_errors: float,
     limits: Limits,
     config: RunnableConfig | None,
     progress: bool,
-) -> Iterator[Contender]:
+) -> Iterator[OpenCandidate]:
     """Open each retriever once, however many candidates share it. An index is built if it is not there yet."""
     opened: dict[object, tuple[Any, RetrieverAdapter, dict[str, Any]]] = {}
 
@@ -82,14 +82,14 @@ def open_candidates(
                 built = open_once(candidate.retriever.model_copy(update={"search": "bm25"}))[0]
             neighbours = Neighbours(built.index)
         searcher = Searcher(adapter, candidate.k, max_errors, limits, config)
-        yield Contender(candidate, searcher, digest(candidate.name, fingerprint, id_key), neighbours)
+        yield OpenCandidate(candidate, searcher, digest(candidate.name, fingerprint, id_key), neighbours)
 
 
-class Trial:
+class Evaluation:
     """Collects, by candidate name, what the result is made of."""
 
-    def __init__(self, run: Run, contenders: Sequence[Contender], labels: Labels, saved: SavedSearches) -> None:
-        self._run, self.contenders, self._labels, self._saved = run, contenders, labels, saved
+    def __init__(self, run: Run, opened: Sequence[OpenCandidate], labels: Labels, saved: SavedSearches) -> None:
+        self._run, self.opened, self._labels, self._saved = run, opened, labels, saved
         self._scorer = scorer_for(run.manifest)
         self.rows: list[tuple[str, dict[str, Covered]]] = []
         self.tokens: list[dict[str, int]] = []  # one for each row
@@ -104,7 +104,7 @@ class Trial:
         batch = [result for result in batch if is_usable(result)]
         served: list[dict[str, list[Text]]] = [{} for _ in batch]
         texts = [cache(Text) for _ in batch]  # a document that several candidates serve is matched only once
-        for one in self.contenders:
+        for one in self.opened:
             for at, hits in enumerate(self._saved.search(one.identity, one.searcher, batch)):
                 if hits:
                     passages = hits.passages
