@@ -22,11 +22,11 @@ def retriever():
 
 
 def test_known_evidence_is_still_retrieved(baseline, retriever):
-    """For every commit: one search a query, and no model call."""
+    """For every commit: no new audit, and no model call."""
     check(baseline, retriever).assert_passed()
 
 
 def test_coverage_has_not_dropped(baseline, retriever, tmp_path):
-    """Before a release: a full audit, which also credits evidence that only the new retriever finds."""
+    """Before a release: a full audit, which also probes for what the new retriever misses."""
     candidate = Auditor(retriever).run(DEMO_QUERIES, out=tmp_path, progress=False)
     compare(baseline, candidate, max_drop=0.03).assert_passed()
