@@ -7,6 +7,7 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
@@ -27,6 +28,8 @@ F = TypeVar("F", bound=Callable[..., None])
 MAX_OPEN_RUNS = 10_000  # chains, tools and retrievers that have begun and not ended
 MAX_OPEN_REQUESTS = 1_000
 _random = random.SystemRandom()  # leaves the application's seeded generator alone, and differs after a fork
+# A retriever that calls another without passing its callbacks on shows as its sibling. Only the context tells.
+_searching: ContextVar[Any] = ContextVar("recap_searching", default=None)
 _log = logging.getLogger(__name__)
 
 
@@ -39,7 +42,8 @@ class _Run:
     arguments: Any
     name: str = ""
     began: int = 0
-    in_retriever: bool = False  # it is a retriever, or runs inside one
+    is_retriever: bool = False
+    in_retriever: bool = False
     has_retrieved: bool = False
 
 
@@ -157,7 +161,7 @@ class Recorder(BaseCallbackHandler):
     def on_retriever_end(self, documents: Sequence[Document], *, run_id: UUID, **event: Any) -> None:
         """A search ends. Those inside another retriever, such as an ensemble or a reranker, were not served."""
         run, request = self._end(run_id)
-        if run and request and not (run.parent and run.parent.in_retriever):
+        if run and request and not run.in_retriever:
             request.add_search(run.began, run.arguments, documents)
             _mark_retrieved(run)
             self._finish(run, request, None)
@@ -179,10 +183,14 @@ class Recorder(BaseCallbackHandler):
             self._requests[run_id] = LiveRequest(arguments, self._context_keys, self._id_key)
         root = parent.root if parent else run_id
         request = self._requests.get(root)
-        run = _Run(
-            root, parent, arguments if request and (name or is_retriever) else None, name, time.perf_counter_ns()
+        kept = arguments if request and (name or is_retriever) else None
+        run = _Run(root, parent, kept, name, time.perf_counter_ns(), is_retriever)
+        outer = self._runs.get(_searching.get())
+        run.in_retriever = bool(outer and outer.root == root) or bool(
+            parent and (parent.is_retriever or parent.in_retriever)
         )
-        run.in_retriever = is_retriever or (parent is not None and parent.in_retriever)
+        if is_retriever and not run.in_retriever:
+            _searching.set(run_id)
         self._runs[run_id] = run
         if len(self._runs) > MAX_OPEN_RUNS or len(self._requests) > MAX_OPEN_REQUESTS:
             self._evict_oldest()

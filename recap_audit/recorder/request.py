@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 from recap_audit.errors import SetupError
 from recap_audit.inputs.formats.grid import Row
+from recap_audit.inputs.logs.conversations import without_reasoning
 from recap_audit.inputs.logs.rows import LogRow
 from recap_audit.inputs.logs.servings import LoggedRequest
 from recap_audit.inputs.logs.tool_results import Retrievals, ToolResult
@@ -96,7 +97,7 @@ class LiveRequest:
             "history": [{"role": turn.role, "content": turn.text} for turn in serving.history[-MAX_TURNS:]] or None,
             "search_query": serving.search_query,
             "context": self._context or None,
-            "answer": serving.answer,
+            "answer": serving.answer or _only_new_text(cells["outputs"], cells["inputs"], found.searches),
             "documents": None if serving.documents is None else _as_dicts(serving.documents),
         }
         return {name: value for name, value in record.items() if value is not None}
@@ -128,6 +129,16 @@ def _as_dicts(passages: Sequence[Passage]) -> list[dict[str, Any]]:
     """Each passage once, without its empty fields."""
     distinct = {(passage.id, passage.text): vars(passage) for passage in passages}
     return [{name: value for name, value in one.items() if value not in ("", None)} for one in distinct.values()]
+
+
+def _only_new_text(outputs: Any, inputs: Any, searches: Sequence[str]) -> str | None:
+    """The answer under an unusual name: the one sentence in a state that was neither given nor searched for."""
+    if not isinstance(outputs, dict) or "messages" in outputs:
+        return None
+    old = [*searches, *(inputs.values() if isinstance(inputs, dict) else [inputs])]
+    texts = {value for key, value in outputs.items() if isinstance(value, str) and " " in value and key != "context"}
+    texts -= {text for text in old if isinstance(text, str)}
+    return without_reasoning(texts.pop()) if len(texts) == 1 else None
 
 
 def _recent(state: Any) -> Any:

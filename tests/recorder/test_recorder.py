@@ -20,7 +20,7 @@ from langchain_core.messages import AIMessage, HumanMessage
 from langchain_core.output_parsers import StrOutputParser
 from langchain_core.prompts import ChatPromptTemplate, MessagesPlaceholder
 from langchain_core.retrievers import BaseRetriever
-from langchain_core.runnables import RunnableLambda, RunnablePassthrough
+from langchain_core.runnables import RunnableLambda, RunnableParallel, RunnablePassthrough
 from langchain_core.tools import create_retriever_tool, tool
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.graph import START, StateGraph
@@ -156,6 +156,25 @@ def test_a_conversational_chain_gives_its_standalone_query(path, how, has_own_me
 def test_only_the_outermost_retrieval_is_served(path, retriever):
     rag(retriever).invoke("Who?", {"callbacks": [Recorder(path)]})
     assert logged(path) == [("Who?", "Ann.", ["About Who?."])]
+
+
+@pytest.mark.parametrize("how", ["invoke", "ainvoke", "stream"])
+def test_a_retriever_that_passes_no_callbacks_on_is_told_from_two_side_by_side(path, how):
+    class Reranker(BaseRetriever):
+        def _get_relevant_documents(self, query, **kwargs):
+            Echo().invoke("dropped")
+            Echo().invoke("dropped too")
+            return found(query)
+
+    both = RunnableParallel(first=Reranker(), second=(lambda _: "more") | Echo()) | (lambda _: Echo().invoke("last"))
+    CALLS[how](rag(both), "Who?", {"callbacks": [Recorder(path)]})
+    assert sorted(logged(path)[0][2]) == ["About Who?.", "About last.", "About more."]
+
+
+def test_an_answer_under_an_unusual_name(path):
+    chain = {"question": RunnablePassthrough(), "antwort": rag() | (lambda _: "Ann did."), "route": lambda _: "rag"}
+    RunnableParallel(chain).invoke("Who did?", {"callbacks": [Recorder(path)]})
+    assert logged(path) == [("Who did?", "Ann did.", ["About Who did?."])]
 
 
 def test_a_retriever_alone_an_empty_result_and_the_id_key(path):
