@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from langchain_core.documents import Document
 from langchain_core.messages import BaseMessage
@@ -22,11 +22,18 @@ MAX_CHARS = 1_000_000
 MAX_TURNS = 20
 _MAX_MESSAGES = 3 * MAX_TURNS  # with room for tool calls and their results
 TOO_LARGE = f"it is over the limit of {MAX_CHARS:,} characters"
+_KEPT_METADATA = ("title", "source", "url", "file_path", "page", "page_number")
 _HISTORY_KEYS = ("chat_history", "history")
 
 
 class NotRecorded(Exception):
     """A request can't be recorded. The message says why, and quotes nothing of the request."""
+
+
+class _Search(NamedTuple):
+    order: int
+    query: str
+    documents: list[dict[str, Any]]
 
 
 class LiveRequest:
@@ -44,7 +51,7 @@ class LiveRequest:
         self._id_key = id_key
         self._context: dict[str, Any] = {}
         self._history: list[Any] | None = None
-        self._searches: list[tuple[int, Retrievals]] = []
+        self._searches: list[_Search] = []
         self._last_documents: list[Document] | None = None
         self._chars = 0
 
@@ -69,49 +76,56 @@ class LiveRequest:
 
     def add_search(self, order: int, query: Any, documents: Sequence[Any]) -> None:
         """Keep the `documents` that a retriever returned for `query`. `order` says when it began."""
-        self._keep(order, self._retrievals(query, documents))
+        self._keep(order, query, [self._fields(document) for document in documents])
 
     def add_tool(self, order: int, result: ToolResult) -> bool:
         """Keep a tool's `result` if it is a retrieval, and say whether it was. `order` says when the call began."""
         found = Retrievals()
         found.add_tool(result, self._id_key)
         if found.documents is not None:
-            self._keep(order, found)
+            self._keep(order, next(iter(found.searches), None), [_passage_fields(one) for one in found.documents])
         return found.documents is not None
 
     def record(self, outputs: Any) -> dict[str, Any]:
         """The fields of the log's line, now that the request has ended with `outputs`."""
-        found = Retrievals()
-        for _, search in sorted(self._searches, key=lambda entry: entry[0]):
-            found.add(next(iter(search.searches), None), search.documents or ())
-        if found.documents is None and self._last_documents:
-            found = self._retrievals(None, self._last_documents)
+        searches = sorted(self._searches, key=lambda search: search.order)
+        documents = [document for search in searches for document in search.documents] if searches else None
+        if documents is None and self._last_documents:
+            documents = [self._fields(document) for document in self._last_documents]
+        found = Retrievals(None if documents is None else [], [search.query for search in searches if search.query])
         cells = {"inputs": _recent(_plain(self.inputs)), "outputs": _recent(_plain(outputs))}
         if self._history:
             cells["history"] = self._history
         row = LogRow(Span(Row(0, cells), cells), "Request", {}, self._id_key)
         question = self._question(row, cells["inputs"], found)
         serving = LoggedRequest(row, question).serving(found)
+        if documents is None and serving.documents is not None:  # the output holds them
+            documents = [_passage_fields(passage) for passage in serving.documents]
         record = {
             "query": question,
             "history": [{"role": turn.role, "content": turn.text} for turn in serving.history[-MAX_TURNS:]] or None,
             "search_query": serving.search_query,
             "context": self._context or None,
             "answer": serving.answer or _only_new_text(cells["outputs"], cells["inputs"], found.searches),
-            "documents": None if serving.documents is None else _as_dicts(serving.documents),
+            "documents": documents and list({(one.get("id"), one.get("text")): one for one in documents}.values()),
         }
         return {name: value for name, value in record.items() if value is not None}
 
-    def _retrievals(self, query: Any, documents: Sequence[Any]) -> Retrievals:
-        found = Retrievals()
-        found.add(query, (to_passage(document, self._id_key) for document in documents))
-        return found
+    def _fields(self, document: Any) -> dict[str, Any]:
+        """What is written of a document. A LangChain one takes a short cut, as this is much of a request's cost."""
+        if type(document) is not Document:
+            return _passage_fields(to_passage(document, self._id_key))
+        metadata = document.metadata
+        own_id = metadata.get(self._id_key) if self._id_key else None
+        fields = {"id": document.id if own_id in (None, "") else str(own_id), "text": document.page_content}
+        fields.update({key: metadata[key] for key in _KEPT_METADATA if key in metadata})
+        return {key: value for key, value in fields.items() if isinstance(value, str | int | float)}
 
-    def _keep(self, order: int, found: Retrievals) -> None:
-        self._chars += 100 + sum(100 + len(passage.text) for passage in found.documents or ())
+    def _keep(self, order: int, query: Any, documents: list[dict[str, Any]]) -> None:
+        self._chars += 100 + sum(100 + len(document.get("text", "")) for document in documents)
         if self._chars > MAX_CHARS:  # half a record would make the other half look missed
             raise NotRecorded(TOO_LARGE)
-        self._searches.append((order, found))
+        self._searches.append(_Search(order, query.strip() if isinstance(query, str) else "", documents))
 
     def _question(self, row: LogRow, inputs: Any, found: Retrievals) -> str:
         """Under a usual name; or else the input's only text; or else what was searched for."""
@@ -125,10 +139,8 @@ class LiveRequest:
         return question
 
 
-def _as_dicts(passages: Sequence[Passage]) -> list[dict[str, Any]]:
-    """Each passage once, without its empty fields."""
-    distinct = {(passage.id, passage.text): vars(passage) for passage in passages}
-    return [{name: value for name, value in one.items() if value not in ("", None)} for one in distinct.values()]
+def _passage_fields(passage: Passage) -> dict[str, Any]:
+    return passage.model_dump(exclude_defaults=True)
 
 
 def _only_new_text(outputs: Any, inputs: Any, searches: Sequence[str]) -> str | None:

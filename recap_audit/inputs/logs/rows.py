@@ -149,11 +149,11 @@ class LogRow:
             )
         return self.read("query", self._question)
 
-    def log(self) -> tuple[str | None, list[Passage] | None]:
-        """The answer and the documents that the row's columns hold."""
+    def log(self, served: list[Passage] | None = None) -> tuple[str | None, list[Passage] | None]:
+        """The answer and the documents that the row's columns hold, unless the `served` ones are known already."""
         if self.is_one_passage and self.plain_text("passage_id") == "ERROR":  # the call failed, so nothing was served
             return None, None
-        documents = self._documents()
+        documents = self._documents() if served is None else served
         if not self.is_mapped("answer") and self._answer_is_expected_one(documents):
             return None, documents
         answer = self.read("answer", lambda value: "" if is_blank(value) else self._answer(value))

@@ -36,14 +36,15 @@ class LoggedRequest:
     def serving(self, retrievals: Retrievals | None = None) -> Serving:
         """All that the request says. `retrievals` that were seen live take the place of the logged documents."""
         row = self._row
-        answer, documents = row.log()
+        is_live = retrievals is not None and retrievals.documents is not None
+        answer, documents = row.log(retrievals.documents if retrievals else None)
         columns = {"query": row.column("query"), "history": self._history_column, "answer": row.column("answer")}
-        columns["documents"] = row.column("documents") or row.column("document_ids")
+        columns["documents"] = "" if is_live else row.column("documents") or row.column("document_ids")
         for column, chat in self._chats.items():
             if answer is None and not row.is_mapped("answer") and chat.question == self._question:
                 columns["answer"], answer = column, without_reasoning(chat.answer) or None
-        source, found = ("", retrievals) if retrievals and retrievals.documents is not None else self._retrievals()
-        if found.documents is not None and (documents is None or found is retrievals):
+        source, found = ("", retrievals) if retrievals and is_live else self._retrievals()
+        if found.documents is not None and documents is None:
             columns["documents"], documents = source, found.documents
         search = row.read("search_query", lambda value: as_text(value) if isinstance(value, str) else "")
         columns["search_query"] = row.column("search_query") if search else source
