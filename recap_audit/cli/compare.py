@@ -1,7 +1,8 @@
 """recap compare, and the flags and output that recap check and recap tune share with it."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
@@ -10,6 +11,9 @@ from recap_audit.errors import SetupError
 
 if TYPE_CHECKING:
     from recap_audit.gate.result import Comparison
+    from recap_audit.state.records import Record
+
+Result = TypeVar("Result", bound="Record")
 
 GATE = "Gate"
 LABELS_HELP = "Your own labels, such as the marks saved from a report. They override the engine's."
@@ -81,10 +85,17 @@ def finish(found: "Comparison", as_json: bool, markdown: bool, html: Path | None
 
     if html:
         say(f"Wrote {write_comparison(found, html)}")
+    print_result(found, as_json, comparison_markdown if markdown else None, print_comparison)
+    raise typer.Exit(found.exit_code)
+
+
+def print_result(
+    found: Result, as_json: bool, markdown: Callable[[Result], str] | None, terminal: Callable[[Result], None]
+) -> None:
+    """As JSON, else as Markdown if its writer is given, else for the terminal."""
     if as_json:
         print(found.model_dump_json(indent=2, ensure_ascii=True))
     elif markdown:
-        print(comparison_markdown(found), end="")
+        print(markdown(found), end="")
     else:
-        print_comparison(found)
-    raise typer.Exit(found.exit_code)
+        terminal(found)

@@ -84,12 +84,7 @@ def tune(
         dry_run=dry_run,
         progress=True,
     )
-    if as_json:
-        print(found.model_dump_json(indent=2, ensure_ascii=True))
-    elif markdown:
-        print(tuning_markdown(found), end="")
-    else:
-        print_tuning(found)
+    gate.print_result(found, as_json, tuning_markdown if markdown else None, print_tuning)
     if not dry_run:
         try:
             say(f"Wrote {write_tuning(found, html or run / PAGE)}")

@@ -1,6 +1,8 @@
 """Which change would help most? An audit is a test set, and other retrievers are tried on it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from statistics import fmean, median
@@ -34,6 +36,7 @@ from recap_audit.state.settings import Limits
 from recap_audit.state.usage import Spend
 
 _DRY_RUN_SAMPLE = 12
+_WORKING = "Trying candidates"
 
 
 def tune(
@@ -101,22 +104,40 @@ def tune(
 
     if dry_run:
         # A dry run builds no index for other chunks: embedding them may be paid for.
-        sizes = [one.settings.get("chunk_size") for one in candidates]
-        sampled = [one for one, size in zip(candidates, sizes, strict=True) if size in (None, sizes[0])]
+        sampled = [one for one in candidates if not _has_other_chunks(one, candidates[0])]
         return _dry_run(run, candidates, evaluation_of(sampled) if engine else None, LaterVerdicts(run, engine))
     evaluation = evaluation_of(candidates)
-    with later_verdicts(run, llm, limits) as later, progress_bar("Trying candidates", len(run), progress) as advance:
+    with later_verdicts(run, llm, limits) as later, _progress(len(run), progress) as advance:
         for batch in batches(map(health.add, run), limits):
             searched = evaluation.search(batch, later)
             later.judge([(query.result, query.unseen) for query in searched])
             for query in searched:
                 evaluation.measure(query, later)
-            advance(len(batch))
+                advance(1)
+            advance(len(batch) - len(searched))
     saved.discard()
     notes = [*scorer_notes(run.manifest), *known_labels.notes]
     if saved.reused:
         notes.append(f"{saved.reused} searches were reused from an attempt that did not finish.")
     return _tuning(run, evaluation, later, rules, health.unmet_preconditions(rules), notes)
+
+
+@contextmanager
+def _progress(total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    """A bar in a terminal. A log gets a line for each tenth of the queries."""
+    if not shown or sys.stderr.isatty():
+        with progress_bar(_WORKING, total, shown) as advance:
+            yield advance
+        return
+    done = 0
+
+    def log(count: int) -> None:
+        nonlocal done
+        done += count
+        if 10 * done // total > 10 * (done - count) // total:
+            print(f"{_WORKING}: {done}/{total} queries", file=sys.stderr, flush=True)
+
+    yield log
 
 
 def _candidates(
@@ -135,6 +156,10 @@ def _candidates(
     return candidates
 
 
+def _has_other_chunks(candidate: CandidateSpec, today: CandidateSpec) -> bool:
+    return candidate.settings.get("chunk_size") not in (None, today.settings.get("chunk_size"))
+
+
 def _dry_run(
     run: Run, candidates: Sequence[CandidateSpec], evaluation: Evaluation | None, later: LaterVerdicts
 ) -> Tuning:
@@ -149,12 +174,11 @@ def _dry_run(
         estimate = Spend(**counts, cost_usd=None if spend.cost_usd is None else scale * spend.cost_usd)
         cost = "at an unknown price" if estimate.cost_usd is None else f"for about ${estimate.cost_usd:.2f}"
         notes.append(f"Going by {len(sample)} queries, judging would take about {estimate.calls:,} calls, {cost}.")
-        if len({one.settings.get("chunk_size") for one in candidates} - {None}) > any(
-            one.candidate.settings.get("chunk_size") for one in evaluation.opened
-        ):
+        if any(_has_other_chunks(one, candidates[0]) for one in candidates):
             notes.append("Other chunk sizes were not sampled, and will add to that.")
     else:
-        notes.append("No model would be called.")
+        hint = "" if scorer_for(run.manifest) else " Give --model to see what judging new documents would cost."
+        notes.append(f"No model would be called.{hint}")
     listed = [CandidateResult(name=one.name, settings=one.settings) for one in candidates]
     engine = run.manifest.engine
     return Tuning(

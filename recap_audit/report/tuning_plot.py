@@ -61,7 +61,9 @@ class Plot:
                 f"{one.name}: coverage {coverage:.3f}, {tokens:,.0f} tokens",
                 "current" if one.is_current else "recommended" if one.name in recommended else "other",
                 self.x(tokens),
-                *map(self.y, (coverage, low, high)),
+                self.y(coverage),
+                self.y(low),
+                self.y(high),
             )
             for at, (one, (tokens, coverage, low, high)) in enumerate(zip(found.measured, places, strict=True))
         ]

@@ -30,6 +30,7 @@ def test_lists_are_combined_and_the_current_settings_are_among_them(base):
     for figure in ("coverage", "tokens"):
         assert found["bm25", 1][figure] < found["bm25", 4][figure] < found["bm25", 8][figure]
     assert (output.exit_code, "<svg" in (base / "tune.html").read_text()) == (0, True)
+    assert "Trying candidates: 4/8 queries" in output.stderr
 
 
 def test_without_lists_each_kind_of_change_is_planned(base, tmp_path):
