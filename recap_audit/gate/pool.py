@@ -57,7 +57,7 @@ class Pool:
     def covered(self, served: Sequence[Text]) -> Covered:
         """How far `served` covers each topic."""
         weights = np.array([topic.weight for topic in self.topics])
-        elsewhere = math.prod(1 - self.stand_ins.get(text, 0.0) for text in served)
+        elsewhere = _none_of(self.stand_ins, served)
         held, excess = np.ones(len(weights)), np.zeros(len(weights))
         for at, topic in enumerate(self.topics):
             if not topic.held_by(served):
@@ -72,7 +72,12 @@ class Pool:
 
 def unlike(topic: KnownTopic, served: Sequence[Text]) -> float:
     """The chance that none of `served` says in much the same words what the topic's evidence does."""
-    return math.prod(1 - topic.similar.get(text, 0.0) for text in served)
+    return _none_of(topic.similar, served)
+
+
+def _none_of(chances: dict[Text, float], served: Sequence[Text]) -> float:
+    """A second copy of a text is no second chance."""
+    return math.prod({text.squashed: 1 - chances[text] for text in served if text in chances}.values())
 
 
 def _unserved_share(topic: KnownTopic, served: Sequence[Text]) -> float:

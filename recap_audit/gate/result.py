@@ -105,13 +105,13 @@ class Comparison(Record):
 
     @property
     def worse(self) -> list[QueryChange]:
-        """Queries whose topic coverage fell, the worst first."""
-        return [query for query in self.queries if query.topic_change < -_UNCHANGED]
+        """Queries that lost evidence and topic coverage, the worst first."""
+        return [query for query in self.queries if query.topic_change < -_UNCHANGED and query.documents_lost]
 
     @property
     def better(self) -> list[QueryChange]:
-        """Queries whose topic coverage rose, the best first."""
-        return [query for query in reversed(self.queries) if query.topic_change > _UNCHANGED]
+        """Queries that gained evidence and topic coverage, the best first."""
+        return [one for one in reversed(self.queries) if one.topic_change > _UNCHANGED and one.documents_gained]
 
     @property
     def traded(self) -> list[QueryChange]:

@@ -54,12 +54,12 @@ def scored_pool(query: str, audits: Sequence[RunEvidence], served: Sequence[Text
         served: The documents of all retrievers under test.
         scorer: Gives each passage's chance of being evidence.
     """
-    known: dict[str, list[Evidence]] = {}
+    known: dict[tuple[str, str], list[Evidence]] = {}
     for source in (source for audit in audits for source in audit.evidence):
-        known.setdefault(source.text.passage.key, []).append(source)
-    keys = {text: text.passage.key for text in (*served, *(sources[0].text for sources in known.values()))}
+        known.setdefault(_content(source.text), []).append(source)
+    keys = {text: _content(text) for text in (*served, *(sources[0].text for sources in known.values()))}
     distinct = {key: text for text, key in keys.items() if text.squashed}
-    texts = sorted(distinct.values(), key=lambda text: (text.squashed, keys[text]))
+    texts = [distinct[key] for key in sorted(distinct)]
     if not texts:
         return Pool([])
     chances = list(scorer(query, [text.passage for text in texts]))
@@ -89,6 +89,11 @@ def scored_pool(query: str, audits: Sequence[RunEvidence], served: Sequence[Text
     return Pool(topics, {text: _STAND_IN * chances[at] for text, at in places.items()})
 
 
+def _content(text: Text) -> tuple[str, str]:
+    """Not its id, which an application may draw anew each time it starts."""
+    return text.squashed, text.passage.title
+
+
 def _shared_terms(texts: Sequence[Text]) -> Floats:
     """The share of each row's terms that each column holds. Terms that many of these texts have count for less."""
     counts = Counter(term for text in texts for term in text.terms)
@@ -103,4 +108,5 @@ def _shared_terms(texts: Sequence[Text]) -> Floats:
 
 
 def _label(text: Text, query: str) -> str:
-    return shorten(text.passage.title or excerpt(text.body, query, _LABEL_TOKENS), _LABEL_CHARS)
+    heading = text.body.strip().partition("\n")[0] if len(text.heading) > 1 else ""
+    return shorten(text.passage.title or heading or excerpt(text.body, query, _LABEL_TOKENS), _LABEL_CHARS)

@@ -43,6 +43,11 @@ def test_both_gates_on_a_changed_index(base, tmp_path, change, verdict):
     assert check(base, retriever, min_queries=15).verdict == verdict
 
 
+def test_new_ids_change_nothing_at_all(base):
+    retriever, _ = System(search="bm25", form="renamed").build(CORPUS, progress=False)
+    assert {query.topic_change for query in check(base, retriever).queries} == {0}
+
+
 def test_returning_nothing_and_raising_are_told_apart(base, tmp_path):
     assert compare(base, audit(lambda query: [], tmp_path / "empty")).verdict == "regression"
     with pytest.raises(Halted):
