@@ -93,11 +93,16 @@ class LiveRequest:
         if documents is None and self._last_documents:
             documents = [self._fields(document) for document in self._last_documents]
         found = Retrievals(None if documents is None else [], [search.query for search in searches if search.query])
-        cells = {"inputs": _recent(_plain(self.inputs)), "outputs": _recent(_plain(outputs))}
+        inputs, outputs = _plain(self.inputs), _plain(outputs)
+        repeated = len(_messages(outputs)) > len(_messages(inputs))  # a graph's output begins with its input
+        cells = {
+            "inputs": _recent(inputs, 2 if repeated else _MAX_MESSAGES),
+            "outputs": _recent(outputs, _MAX_MESSAGES),
+        }
         if self._history:
             cells["history"] = self._history
         row = LogRow(Span(Row(0, cells), cells), "Request", {}, self._id_key)
-        question = self._question(row, cells["inputs"], found)
+        question = self._question(row, inputs, found)
         serving = LoggedRequest(row, question).serving(found)
         if documents is None and serving.documents is not None:  # the output holds them
             documents = [_passage_fields(passage) for passage in serving.documents]
@@ -106,7 +111,7 @@ class LiveRequest:
             "history": [{"role": turn.role, "content": turn.text} for turn in serving.history[-MAX_TURNS:]] or None,
             "search_query": serving.search_query,
             "context": self._context or None,
-            "answer": serving.answer or _only_new_text(cells["outputs"], cells["inputs"], found.searches),
+            "answer": serving.answer or _only_new_text(outputs, inputs, found.searches),
             "documents": documents and list({(one.get("id"), one.get("text")): one for one in documents}.values()),
         }
         return {name: value for name, value in record.items() if value is not None}
@@ -153,10 +158,14 @@ def _only_new_text(outputs: Any, inputs: Any, searches: Sequence[str]) -> str | 
     return without_reasoning(texts.pop()) if len(texts) == 1 else None
 
 
-def _recent(state: Any) -> Any:
-    """A graph's state without the early messages of a long thread, which would take time to read."""
+def _messages(state: Any) -> list[Any]:
     messages = state.get("messages") if isinstance(state, dict) else None
-    return {**state, "messages": messages[-_MAX_MESSAGES:]} if isinstance(messages, list) else state
+    return messages if isinstance(messages, list) else []
+
+
+def _recent(state: Any, count: int) -> Any:
+    """A graph's state with only its last messages, as those of a long thread take time to read."""
+    return {**state, "messages": _messages(state)[-count:]} if len(_messages(state)) > count else state
 
 
 def _plain(value: Any) -> Any:

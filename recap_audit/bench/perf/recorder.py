@@ -86,6 +86,7 @@ def main(arguments: list[str] | None = None) -> None:
     chain: Any = {"context": _Retriever(), "question": RunnablePassthrough()} | prompt | _Model() | StrOutputParser()
     agent: Any = create_agent(_Model(), [create_retriever_tool(_Retriever(), "search_docs", "Search the manual.")])
     chat = {"messages": [("user", "What is a key?"), ("assistant", "A secret."), ("user", _QUESTION)]}
+    long_chat = {"messages": chat["messages"][:2] * 10 + chat["messages"][2:]}
     redact = {"redact": lambda text: _EMAIL.sub("[email]", text) if "@" in text else text, "context_keys": ["tenant"]}
     print("| Application | Request (ms) | Added (ms) |\n|---|---|---|")
     with tempfile.TemporaryDirectory() as folder, asyncio.Runner() as loop:
@@ -96,6 +97,7 @@ def main(arguments: list[str] | None = None) -> None:
             ("chain, with redaction and a context key", partial(chain.invoke, _QUESTION), redact),
             ("chain, 1 request in 100 sampled", partial(chain.invoke, _QUESTION), {"sample": 0.01}),
             ("LangGraph agent, one search", partial(agent.invoke, chat), {}),
+            ("the same, after 20 earlier turns", partial(agent.invoke, long_chat), {}),
         ]
         for name, application, options in cases:
             recorder = Recorder(Path(folder, "log.jsonl"), **options)

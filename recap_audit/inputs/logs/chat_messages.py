@@ -1,11 +1,10 @@
 """Chat messages, as LangChain, OpenAI, Anthropic, Gemini, LlamaIndex and ShareGPT write them."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from recap_audit.inputs.formats.literals import decoded
-from recap_audit.inputs.formats.values import as_text
+from recap_audit.inputs.formats.values import as_text, clean
 
 _ROLES = {
     spelling: role
@@ -24,8 +23,7 @@ _ITEM_TYPES = (*_CALL_TYPES, *_RESULT_TYPES, "file_search_call", "web_search_cal
 _REASONING_TYPES = ("thinking", "reasoning", "reasoning_text", "reasoning_content", "redacted_thinking")
 
 
-@dataclass(frozen=True)
-class Message:
+class Message(NamedTuple):
     """One thing that was said or done. `role` is user, assistant, system, call or tool; "" if the log doesn't say.
 
     A call has its arguments in `data`, and a tool's reply has its result there.
@@ -126,6 +124,9 @@ def _role(fields: Mapping[str, Any]) -> str:
 def _messages(item: Any) -> Iterator[Message]:
     fields = _fields(item)
     role = _role(fields)
+    if role in ("user", "assistant") and type(text := fields.get("content")) is str and not _calls(fields):
+        yield Message(role, clean(text))  # by far the commonest, and the recorder reads many
+        return
     content = _first(fields, *_CONTENT_KEYS)
     if isinstance(item, str):
         yield Message("", as_text(item))
@@ -139,8 +140,12 @@ def _messages(item: Any) -> Iterator[Message]:
         if not any(message.role == "tool" for message in used):  # Anthropic sends tools' results as the user
             yield Message(role, content_text(content))
         yield from used
-        calls = fields.get("tool_calls") or [fields.get("function_call")]
-        yield from (_call(call) for call in _listed(calls) if isinstance(call, Mapping))
+        yield from (_call(call) for call in _calls(fields) if isinstance(call, Mapping))
+
+
+def _calls(fields: Mapping[str, Any]) -> list[Any]:
+    single = fields.get("function_call")
+    return [single] if single else _listed(fields.get("tool_calls"))
 
 
 def _tool_use(item: Mapping[str, Any]) -> list[Message]:

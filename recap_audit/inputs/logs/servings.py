@@ -76,8 +76,10 @@ class LoggedRequest:
         except SetupError:  # a column of that name may hold something else, and is then reported as unused
             if row.is_mapped("history"):
                 raise
-        found = [(column, self._earlier_turns(column, chat)) for column, chat in self._chats.items()]
-        return max(found, key=lambda entry: len(entry[1]), default=("", []))
+        for column, chat in sorted(self._chats.items(), key=lambda entry: -len(entry[1].before)):
+            if turns := self._earlier_turns(column, chat):
+                return column, turns
+        return "", []
 
     def _earlier_turns(self, column: str, chat: Conversation) -> list[Turn]:
         if chat.question == self._question:
