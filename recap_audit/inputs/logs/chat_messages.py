@@ -17,6 +17,7 @@ _ROLES = {
     for spelling in spellings.split()
 }
 _CONTENT_KEYS = ("content", "blocks", "parts", "value", "text", "message")
+_SOURCE_KEYS = ("context", "contexts", "sources", "documents", "source_documents")
 _CALL_TYPES = ("tool_use", "tool_call", "function_call")
 _RESULT_TYPES = ("tool_result", "function_call_output")
 _ITEM_TYPES = (*_CALL_TYPES, *_RESULT_TYPES, "file_search_call", "web_search_call", "reasoning")
@@ -124,6 +125,10 @@ def _role(fields: Mapping[str, Any]) -> str:
 def _messages(item: Any) -> Iterator[Message]:
     fields = _fields(item)
     role = _role(fields)
+    if role == "assistant" and not fields.keys().isdisjoint(_SOURCE_KEYS):
+        sources = _first(fields, *_SOURCE_KEYS)
+        sources = sources.get("citations") if isinstance(sources, Mapping) else sources  # Azure's On Your Data
+        yield from [Message("tool", call_id="sources", data=sources)] if isinstance(sources, list) else []
     if role in ("user", "assistant") and type(text := fields.get("content")) is str and not _calls(fields):
         yield Message(role, clean(text))  # by far the commonest, and the recorder reads many
         return

@@ -10,7 +10,7 @@ from recap_audit.inputs.logs.traces import Span, span_text
 
 NAME = "Langfuse traces"
 
-_TRACE_COLUMNS = names("name timestamp session_id project_id html_path observations trace_id parent_observation_id")
+_TRACE_COLUMNS = names("name timestamp session_id project_id html_path observations parent_observation_id")
 _OBSERVATION_TYPES = names("span generation event agent tool chain retriever evaluator embedding guardrail")
 
 
@@ -18,7 +18,8 @@ def matches(cells: Mapping[str, Any]) -> bool:
     """Whether a row with these `cells` is a trace or an observation."""
     columns = {fold(key) for key in cells}
     is_download = columns >= {"trace", "observations"}
-    return is_download or (columns >= {"id", "input", "output"} and not columns.isdisjoint(_TRACE_COLUMNS))
+    is_trace = "traceid" in columns or ("id" in columns and not columns.isdisjoint(_TRACE_COLUMNS))
+    return is_download or (is_trace and columns >= {"input", "output"})
 
 
 def spans(row: Row) -> Iterator[Span]:

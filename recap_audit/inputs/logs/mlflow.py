@@ -9,10 +9,12 @@ from recap_audit.inputs.logs.traces import Span, scope_cells, span_text
 
 NAME = "MLflow traces"
 
+_TABLE_COLUMNS = ("spans", "trace", "trace_metadata", "request_metadata", "request_time", "timestamp_ms")
+
 
 def matches(cells: Mapping[str, Any]) -> bool:
     """Whether a row with these `cells` is a trace, or one span of a trace."""
-    in_table = "request" in cells and not cells.keys().isdisjoint(("spans", "trace", "trace_metadata", "request_time"))
+    in_table = "request" in cells and not cells.keys().isdisjoint(_TABLE_COLUMNS)
     return in_table or cells.keys() >= {"info", "data"} or "mlflow.traceRequestId" in _object(cells.get("attributes"))
 
 

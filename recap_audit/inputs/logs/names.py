@@ -43,6 +43,7 @@ NAMES = ColumnNames(
         + within(INPUTS, "prompt text messages")
         + names("inputs queries questions")
         + within(INPUTS, "user_message user_msg message query_str str_or_query_bundle conversation conversations")
+        + names("contents")
         + within(INPUTS, "content", bare=False)
         + names(f"request outputs.messages output.messages {_SEARCH_QUERY}"),
         # `answer` comes after the others, because beside one of them it is usually the expected answer.

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from recap_audit.errors import SetupError
 from recap_audit.inputs.columns import MISSING, fold, follow, listing, names, pick, quoted
-from recap_audit.inputs.formats.literals import decoded, unpack
+from recap_audit.inputs.formats.literals import decoded, json_string, unpack
 from recap_audit.inputs.formats.values import BadValue, as_data, as_id, as_text, is_blank
 from recap_audit.inputs.logs.chat_messages import (
     Message,
@@ -81,7 +81,7 @@ class LogRow:
 
     def _opened(self, value: Any) -> Any:
         """A container's content. Of a decorated function's `args` and `kwargs`, the named ones and the first text."""
-        value = decoded(value)
+        value = decoded(json_string(value))
         if isinstance(value, Mapping) and value.keys() == {"args", "kwargs"} and isinstance(value["kwargs"], Mapping):
             given = value["args"] if isinstance(value["args"], list) else []
             first: Any = next((one for one in given if isinstance(one, str | Mapping) or read_messages(one)), {})

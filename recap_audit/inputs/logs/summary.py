@@ -90,6 +90,8 @@ def summarise(source: str, tool: str, servings: Sequence[Serving], skipped: int,
     unused = {column: field for one in servings for column, field in one.unused.items() if column not in used}
     if spare := [column for column, field in unused.items() if having.get(field) and field != "history"]:
         understood += f" Not used: {_listed(spare)}."
+    if tools := [tool for one in having["documents"] for tool in one.other_tools]:
+        understood += f" Tools that were not taken for retrievers: {_listed(tools)}."
     return Summary(understood, warnings + [f"{source}: {text}" for text in _doubts(servings, having, unused)])
 
 

@@ -18,6 +18,10 @@ from recap_audit.text.conversation import completes
 _RETRIEVAL_WORDS = re.compile(
     r"search|retriev|rerank|knowledge|vector|context|(?<![a-z])(kb|rag|faqs?|docs?|document\w*|manuals?)(?![a-z])"
 )
+_LOOK_UP_WORDS = re.compile(r"look.?up|find|query|article|polic|help|wiki|corpus|index|passage|^$")
+_FAILURE = re.compile(r"\s*(error|exception|traceback)\b[^\n:]{0,40}:", re.IGNORECASE)
+_NOTHING_FOUND = re.compile(r"no (\w+ )?(results?|documents?|matches|hits)( were)?( found)?\W*", re.IGNORECASE)
+_PASSAGE_CHARS = 200
 _OTHER_SOURCES = re.compile(r"(?<![a-z])(web|internet|google|bing|sql)(?![a-z])|websearch|tavily|duckduckgo")
 _QUERY_ARGUMENTS = names("query question q search_query search_term search_text keywords query_str str_or_query_bundle")
 
@@ -84,11 +88,14 @@ def _documents(result: ToolResult, id_key: str | None) -> list[Passage] | None:
         output = decoded("\n\n".join(content_text(block) for block in output))
     if output is None or _OTHER_SOURCES.search(_words(result.tool)):
         return None
-    hits = hit_list(output)
-    arguments = decoded(result.arguments)
-    takes_query = isinstance(arguments, Mapping) and isinstance(pick(arguments, _QUERY_ARGUMENTS), str)
-    if not (is_retrieval_name(result.tool) or takes_query or holds_documents(hits)):
+    text = as_text(output) if isinstance(output, str) else ""
+    if len(text) < 2 * _PASSAGE_CHARS and _FAILURE.match(text):
         return None
+    hits = hit_list(output)
+    if not _is_retrieval(result, text, hits):
+        return None
+    if _NOTHING_FOUND.fullmatch(text):
+        return []
     if hits is None and isinstance(output, Mapping):
         texts = [value for value in output.values() if isinstance(value, str)]
         output, hits = (texts[0], None) if len(texts) == len(output) == 1 else (None, [output])
@@ -97,6 +104,15 @@ def _documents(result: ToolResult, id_key: str | None) -> list[Passage] | None:
     with suppress(BadValue):  # a search of orders or flights has no documents
         return read_documents(hits, "passages", id_key)
     return None
+
+
+def _is_retrieval(result: ToolResult, text: str, hits: list[Any] | None) -> bool:
+    """In doubt it is: a stray text among the served documents does less harm than a served one that looks missed."""
+    arguments = decoded(result.arguments)
+    takes_query = isinstance(arguments, Mapping) and isinstance(pick(arguments, _QUERY_ARGUMENTS), str)
+    if takes_query or is_retrieval_name(result.tool) or holds_documents(hits) or len(text) >= _PASSAGE_CHARS:
+        return True
+    return bool(_LOOK_UP_WORDS.search(_words(result.tool))) and holds_documents(hits or [text], or_texts=True)
 
 
 def _words(name: str) -> str:

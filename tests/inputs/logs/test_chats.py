@@ -170,6 +170,11 @@ def test_ignoring_the_log_keeps_the_conversation(save):
         ),
         ("searchDocs", "Fares\n\nOne.\n\n---\n\nTwo.", ["Fares\n\nOne.", "Two."]),
         ("search_docs", "[]", []),
+        ("search_docs", "No results found.", []),
+        ("search_docs", "Error: timeout", None),
+        ("lookup_policy", "Cars cost twelve euros.", ["Cars cost twelve euros."]),
+        ("lookup_order", "shipped", None),
+        ("acme", "word " * 50, ["word " * 49 + "word"]),
         ("search_flights", json.dumps([{"flight": 7}]), None),
         ("web_search", "A page from elsewhere.", None),
         ("get_weather", "Sunny.", None),
@@ -189,6 +194,14 @@ def test_an_agent_that_rewrites_the_question_in_the_users_name():
     ]
     [query] = as_queries([{"inputs": {"messages": [ASKED]}, "outputs": {"messages": [ASKED, *later]}}])
     assert (query.query, query.history, query.answer, len(query.documents)) == ("And a car?", [], "Twelve.", 1)
+
+
+@pytest.mark.parametrize(
+    "sources", [{"sources": [{"text": "One."}]}, {"context": {"citations": [{"content": "One."}]}}]
+)
+def test_documents_that_a_reply_carries(sources):
+    [query] = as_queries([{"messages": [ASKED, REPLY | sources]}])
+    assert (query.answer, [one.text for one in query.documents]) == ("Twelve.", ["One."])
 
 
 def test_a_chat_that_stops_at_a_tool_call_has_no_answer():
