@@ -125,21 +125,22 @@ def server_fault(error: Exception, http: HttpError, rules: ErrorRules, shown: st
     """
     kind = rules.kind_of_codes(http.codes)
     if kind is None or kind in TRANSIENT:
-        kind = rules.kind_of_message(http.status, message_of(error, http)) or kind
+        by_words = rules.kind_of_message(http.status, message_of(error, http))
+        # An error may quote a document, and words alone must not stop a run that has been working.
+        kind = kind if by_words == "setup" and key_works else by_words or kind
     kind = "no_credit" if http.out_of_credit else kind or _kind_of_status(error, http, key_works)
     return fault_of(kind, shown, http.retry_after if kind in TRANSIENT else None) if kind else None
 
 
-def network_fault(error: Exception, shown: str, sent: bool | None) -> Fault | None:
-    """The fault, if `error` is a timeout or a failed connection. `sent` is None where that can't be observed."""
+def network_fault(error: Exception, shown: str) -> Fault | None:
+    """The fault, if `error` is a timeout or a failed connection. `shown` is its text, without secrets."""
     names = [kind.__name__ for link in causes(error) for kind in type(link).__mro__]
     timed_out = any(map(_TIMED_OUT.fullmatch, names))
     if any(map(_NEVER_CONNECTED.fullmatch, names)):
         return Fault("unavailable", f"connection failed: {shown}")
     if not (timed_out or any(map(_DROPPED.fullmatch, names))):
         return None
-    reason = "timeout: no reply in time" if timed_out else f"connection failed: {shown}"
-    return Fault("unavailable" if sent is False else "lost", reason)
+    return Fault("lost", "timeout: no reply in time" if timed_out else f"connection failed: {shown}")
 
 
 def fault_of(kind: Kind, detail: str, retry_after: float | None = None) -> Fault:

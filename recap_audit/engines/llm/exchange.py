@@ -22,6 +22,7 @@ class Exchange(BaseCallbackHandler):
 
     Attributes:
         timeout: The seconds that we wait for the reply.
+        watched: Whether the client reports its requests.
         sent: Whether the request was handed to the network. None while that is unknown.
         reply: The model's message, even if a parser or a later callback then raised.
         response: The HTTP response, for clients that are watched with `watch_httpx`.
@@ -31,6 +32,7 @@ class Exchange(BaseCallbackHandler):
 
     def __init__(self, timeout: float) -> None:
         self.timeout = timeout
+        self.watched = False
         self.sent: bool | None = None
         self.reply: Any = None
         self.response: Any = None

@@ -7,6 +7,9 @@ from recap_audit.engines.llm.output_limit import OutputTokenLimit
 from recap_audit.engines.llm.providers.base import JsonMode
 
 _TEMPERATURE = re.compile(r"\btemperature\b", re.I)
+_SYSTEM_ROLE = re.compile(
+    r"(system|developer)'? (role|message|instruction|prompt)|'(system|developer)'|must alternate", re.I
+)
 _LIMIT = re.compile(r"max(imum)?[ _]?((completion|output|new)[ _]?)?tokens|num_predict|max_gen_len", re.I)
 _JSON = re.compile(r"response.?(format|mime|schema)|json|schema|structured|\btool|function|grammar|strict|format", re.I)
 _UNKNOWN_PARAMETER = re.compile(r"unsupported|support|unrecognized|unknown|unexpected|extra|not (allow|permitt)", re.I)
@@ -22,24 +25,30 @@ class Capabilities:
         json_modes: The ways to get JSON that it hasn't turned down. The first is used.
         limit_names: The names for the reply limit that it hasn't turned down. The first is used, if any is left.
         temperature: Whether a temperature is sent.
+        system_role: Whether instructions go in a system message. If not, they start the user's message.
     """
 
     json_modes: tuple[JsonMode, ...]
     limit_names: tuple[str, ...]
     temperature: bool
+    system_role: bool = True
 
     def __and__(self, other: "Capabilities") -> "Capabilities":
         modes, names = (
             min(self.json_modes, other.json_modes, key=len),
             min(self.limit_names, other.limit_names, key=len),
         )
-        return Capabilities(modes, names, self.temperature and other.temperature)
+        return Capabilities(
+            modes, names, self.temperature and other.temperature, self.system_role and other.system_role
+        )
 
     def losses(self, before: "Capabilities", model: str) -> list[str]:
         """A sentence for each thing that the `model` could do `before` and can't now."""
         notes = []
         if before.temperature and not self.temperature:
             notes.append(f"{model} does not support a temperature; its default was used.")
+        if before.system_role and not self.system_role:
+            notes.append(f"{model} does not support a system message; the instructions went in the user's message.")
         if before.limit_names and not self.limit_names:
             notes.append(f"{model} refused a limit on reply length; none was sent.")
         if before.json_modes != self.json_modes:
@@ -70,6 +79,8 @@ def after_rejection(
     now = plan.capabilities
     if now.temperature and _TEMPERATURE.search(message):
         return replace(plan, capabilities=replace(now, temperature=False))
+    if now.system_role and _SYSTEM_ROLE.search(message):
+        return replace(plan, capabilities=replace(now, system_role=False))
     if now.limit_names and _LIMIT.search(message):
         if allowed := [n for n in map(int, _NUMBER.findall(message)) if _SMALLEST_MAXIMUM <= n < plan.max_tokens]:
             limit.most = max(allowed)

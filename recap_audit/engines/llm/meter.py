@@ -19,7 +19,8 @@ class Meter:
 
     def __init__(self, provider: Provider, pricing: ModelPricing) -> None:
         self._provider, self._pricing = provider, pricing
-        self._tier: Tier = tuple((name, str(value)) for name in _TIER_OPTIONS for value in provider.settings(name)[:1])
+        tiers = ((name, value) for name in _TIER_OPTIONS for value in provider.settings(name)[:1])
+        self._tier: Tier = tuple((name, str(getattr(value, "value", value)).lower()) for name, value in tiers)
         self._caches_for_an_hour = "1h" in provider.settings("ttl")
         # A user's options can add to every prompt, as tools or a system text do.
         self._added_tokens = provider.framing_tokens + len(json.dumps(provider.user_options, default=str)) - len("{}")

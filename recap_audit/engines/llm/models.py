@@ -6,6 +6,10 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
+from langchain_core.runnables import RunnableConfig, RunnableWithFallbacks
+from langchain_core.runnables.base import RunnableBindingBase
+from langchain_core.runnables.config import merge_configs
+
 from recap_audit import private_apis
 from recap_audit.engines.llm.pricing import price_list_at
 from recap_audit.engines.llm.providers.anthropic import Anthropic, AnthropicOnBedrock
@@ -26,6 +30,7 @@ _BY_PREFIX: Mapping[str, type[Provider]] = {
     "google_genai": Gemini,
     "bedrock": BedrockInvoke,
     "bedrock_converse": Bedrock,
+    "anthropic_bedrock": AnthropicOnBedrock,
     "ollama": Ollama,
 }
 _BY_CLASS: Mapping[str, type[Provider]] = {
@@ -79,6 +84,22 @@ def load_model(name: str, base_url: str | None = None, need_key: bool = True) ->
         if prefix is None and type(error) is ValueError:
             raise SetupError(f"No provider is known for {name!r}. Write PROVIDER:NAME, as in openai:gpt-4.1.") from None
         raise SetupError(f"The model {name} can't be set up: {describe(error)}") from None
+
+
+def unwrap_model(llm: Any) -> tuple[Any, dict[str, Any], RunnableConfig]:
+    """The chat model inside `llm`, with the arguments and config that were bound to it.
+
+    Its retries are left out, since only one layer may retry. So are its fallback models, which would have other
+    prices and give other verdicts.
+    """
+    bound: dict[str, Any] = {}
+    config: RunnableConfig = {}
+    while isinstance(llm, RunnableBindingBase | RunnableWithFallbacks):
+        if isinstance(llm, RunnableWithFallbacks):
+            llm = llm.runnable
+        else:
+            bound, config, llm = {**llm.kwargs, **bound}, merge_configs(llm.config, config), llm.bound
+    return llm, bound, config
 
 
 def provider_of(llm: Any) -> type[Provider]:

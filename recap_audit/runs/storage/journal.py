@@ -1,11 +1,15 @@
 """The journal of paid replies and the run's spend, in SQL that both SQLite and PostgreSQL take."""
 
 import math
+import threading
 import time
+from collections import defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from recap_audit.engines.llm.budget import Reservation
-from recap_audit.runs.storage.databases import Database
+from recap_audit.runs.storage.databases import Database, Execute
 from recap_audit.state.usage import Spend, Usage
 
 _NANO = 10**9  # money is kept in whole billionths of a dollar, so that sums are exact
@@ -25,14 +29,29 @@ _COLUMNS = {
 _KEYS = {"recap_replies": "run, query_id, key", "recap_spend": "run, query_id, step", "recap_runs": "run"}
 TABLES = [f"CREATE TABLE IF NOT EXISTS {name} ({_COLUMNS[name]}, PRIMARY KEY ({_KEYS[name]}))" for name in _COLUMNS]
 
-_SAVE_REPLY = """INSERT INTO recap_replies VALUES (?, ?, ?, ?)
+_SAVE_REPLIES = """INSERT INTO recap_replies VALUES {rows}
     ON CONFLICT (run, query_id, key) DO UPDATE SET entry = excluded.entry"""
-_ADD_SPEND = """INSERT INTO recap_spend VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (run, query_id, step) DO UPDATE SET
+_ADD_SPEND = """INSERT INTO recap_spend VALUES {rows} ON CONFLICT (run, query_id, step) DO UPDATE SET
     calls = recap_spend.calls + excluded.calls,
     input_tokens = recap_spend.input_tokens + excluded.input_tokens,
     cached_tokens = recap_spend.cached_tokens + excluded.cached_tokens,
     output_tokens = recap_spend.output_tokens + excluded.output_tokens,
     cost = recap_spend.cost + excluded.cost"""
+
+
+@dataclass
+class _Settlement:
+    query_id: str
+    step: str
+    spend: Spend
+    entries: Mapping[str, str]
+    reserved: int
+    lost: bool
+    saved: bool = False
+
+    @property
+    def cost(self) -> int:
+        return _nano(self.spend.cost_usd or 0)
 
 
 class SqlJournal:
@@ -41,6 +60,8 @@ class SqlJournal:
     def __init__(self, database: Database, run_id: str) -> None:
         self.database = database
         self._run = run_id
+        self._unsaved: deque[_Settlement] = deque()
+        self._saving = threading.Lock()
 
     def begin(self, session: str) -> None:
         """Take the run over. Calls that an earlier session left in flight may have been billed."""
@@ -83,18 +104,37 @@ class SqlJournal:
         reserved: float = 0,
         lost: bool = False,
     ) -> None:
-        cost = None if spend.cost_usd is None else _nano(spend.cost_usd)
+        # Calls that finish together share one transaction. One each would keep their slots waiting in line for it.
+        own = _Settlement(query_id, step, spend, entries, _nano(reserved), lost)
+        self._unsaved.append(own)
+        with self._saving:
+            if own.saved:
+                return
+            batch = [self._unsaved.popleft() for _ in range(len(self._unsaved))]
+            try:
+                self._save(batch)
+            except BaseException:
+                self._unsaved.extend(other for other in batch if other is not own)  # each tries again for itself
+                raise
+            for settlement in batch:
+                settlement.saved = True
+
+    def _save(self, batch: Sequence[_Settlement]) -> None:
+        replies = {(call.query_id, key): entry for call in batch for key, entry in call.entries.items()}
+        totals: defaultdict[tuple[str, str], Spend] = defaultdict(Spend)
+        for call in batch:
+            if call.spend.calls:
+                totals[call.query_id, call.step] += call.spend
+        spent, released = sum(call.cost for call in batch), sum(call.reserved for call in batch)
+        unconfirmed = sum(max(0, call.reserved - call.cost) for call in batch if call.lost)
         with self.database.transaction() as execute:
-            for key, entry in entries.items():
-                execute(_SAVE_REPLY, [self._run, query_id, key, entry])
-            if spend.calls:
-                tokens = (spend.input_tokens, spend.cached_tokens, spend.output_tokens)
-                execute(_ADD_SPEND, [self._run, query_id, step, spend.calls, *tokens, cost])
-            if cost or reserved:
+            _insert(execute, _SAVE_REPLIES, [(self._run, *key, entry) for key, entry in replies.items()])
+            _insert(execute, _ADD_SPEND, [(self._run, *key, *_numbers(spend)) for key, spend in totals.items()])
+            if spent or released:
                 execute(
                     "UPDATE recap_runs SET spent = spent + ?, held = held - ?, unconfirmed = unconfirmed + ? "
                     "WHERE run = ?",
-                    [cost or 0, _nano(reserved), max(0, _nano(reserved) - (cost or 0)) if lost else 0, self._run],
+                    [spent, released, unconfirmed, self._run],
                 )
 
     def usage(self, query_id: str | None = None) -> Usage:
@@ -170,6 +210,17 @@ class SqlJournal:
                 write(f"DELETE FROM {table} WHERE run = ?", [self._run])
                 for row in read(f"SELECT * FROM {table} WHERE run = ?", [self._run]):
                     write(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row)
+
+
+def _insert(execute: Execute, sql: str, rows: Sequence[tuple[Any, ...]]) -> None:
+    if rows:
+        marks = f"({', '.join('?' * len(rows[0]))})"
+        execute(sql.format(rows=", ".join([marks] * len(rows))), [value for row in rows for value in row])
+
+
+def _numbers(spend: Spend) -> tuple[int | None, ...]:
+    cost = None if spend.cost_usd is None else _nano(spend.cost_usd)
+    return spend.calls, spend.input_tokens, spend.cached_tokens, spend.output_tokens, cost
 
 
 def _nano(dollars: float) -> int:

@@ -28,7 +28,10 @@ ALL_RULES = (
     | bedrock.RULES
     | gemini.RULES
     | ollama.RULES
-    | ErrorRules(endings={"unavailable": "insufficient_system_resource", "cut_off": "model_length"})
+    | ErrorRules(  # Groq, DeepSeek and Mistral
+        codes={"unusable": "json_validate_failed|tool_use_failed"},
+        endings={"unavailable": "insufficient_system_resource", "cut_off": "model_length"},
+    )
 )
 
 
@@ -40,10 +43,14 @@ class Compatible(OpenAI):
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        is_closed = bool(_CLOSED_MODEL.search(self.name))
+        address = address_of(self.llm)
+        is_ollama = self._is_ollama(address)
+        is_closed = bool(_CLOSED_MODEL.search(self.name)) and not is_ollama
         self.may_truncate = not is_closed
-        self.price_list = self._price_list(address_of(self.llm), is_closed)
-        if not _OPENAI_MODEL.match(self.name):
+        self.price_list = ollama.price_list(self.name, address) if is_ollama else price_list_at(address)
+        if self.price_list is None and is_closed and "/" in self.name:  # named as OpenRouter names them
+            self.price_list = "openrouter"
+        if is_ollama or not _OPENAI_MODEL.match(self.name):
             self.limit_names = ("max_tokens", "max_completion_tokens")  # Ollama, for one, ignores the newer name
             self.framing_tokens = 800
 
@@ -59,13 +66,9 @@ class Compatible(OpenAI):
                 return 0.0
         return cost
 
-    def _price_list(self, address: str, is_closed: bool) -> str | None:
-        if listed := price_list_at(address):
-            return listed
-        is_ollama = (self.llm.metadata or {}).get(SERVER) == "ollama" or urlsplit(address).port == ollama.PORT
-        if is_ollama or (_OLLAMA_TAG.fullmatch(self.name) and _is_this_machine(address)):
-            return ollama.price_list(self.name, address)
-        return "openrouter" if is_closed and "/" in self.name else None
+    def _is_ollama(self, address: str) -> bool:
+        is_named = (self.llm.metadata or {}).get(SERVER) == "ollama" or urlsplit(address).port == ollama.PORT
+        return is_named or bool(_OLLAMA_TAG.fullmatch(self.name) and _is_this_machine(address))
 
 
 class OtherProvider(Provider):

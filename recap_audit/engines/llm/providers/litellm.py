@@ -12,7 +12,7 @@ RULES = ErrorRules(
         (400, "no_credit"): "budget has been exceeded|ExceededBudget|insufficient (credit|balance)",
         (400, "too_long"): "ContextWindowExceededError",
         (400, "filtered"): r"ContentPolicyViolationError|violated (\w+ )?(guardrail|content safety|moderation) policy",
-        (429, "no_credit"): "crossed budget|exceeded your current quota, please check your plan and billing.*openai",
+        (429, "no_credit"): "crossed budget|OpenAIException - You exceeded your current quota",
     },
 )
 

@@ -22,6 +22,7 @@ RULES = COMMON_RULES | ErrorRules(
     messages={
         (400, "too_long"): "context length",
         (500, "setup"): "requires more system memory",
+        (500, "rejected"): "invalid JSON schema in format|vocabulary required for format",
     }
 )
 
