@@ -65,8 +65,8 @@ Give each question one role:
 For entity-anchored and constraint-tightened, put that {name} in the anchor field and, unchanged, in the question.
 Mix the roles: with four questions or more, use at least three. Never use one role with the same anchor twice."""
 _CHAIN_RULE = """\
-If the query is a chain of facts about named things, always write a search for each link, known or not: the names in \
-it and a word or two for how they relate. Begin with the next link that is missing, by the last name found."""
+If the query is a chain of facts about named things, write a search for each link that no probe has sought, known or \
+not: the names in it and a word or two for how they relate. Begin with the next missing link, by the last name found."""
 _FAILURES_RULE = "The listed probes found nothing new. Go in other directions; don't reword them."
 
 

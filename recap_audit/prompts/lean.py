@@ -119,7 +119,7 @@ as missed. The topics are facts already known. Put every document's number in kn
 known: each topic that documents state, with those documents.
 new: facts that help to answer the query and that the topics lack, each in under 20 words. {_IMPORTANCE}
 {{bridge}}irrelevant: the other documents.
-answered: whether the documents answer at least a part of what was asked. Background alone does not.
+answered: whether the documents answer at least a part of what was asked, or a link of it. Background does not.
 lacking: what the asker still needs and a search might find, in a few words each: an unanswered part, a step that \
 can't be skipped, each missing link of a chain. Start from the given list. Leave out what would only be nice to have; \
 it is empty if the query is answered.

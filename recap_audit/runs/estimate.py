@@ -11,7 +11,7 @@ from recap_audit.engines.llm import requests
 from recap_audit.engines.llm.batches import Item, initial_items, plan_batches
 from recap_audit.engines.llm.pricing import ModelPricing
 from recap_audit.engines.llm.requests import Request
-from recap_audit.engines.llm.screening import MIN_KEPT
+from recap_audit.engines.llm.screening import kept_count
 from recap_audit.engines.protocol import StepContext
 from recap_audit.errors import SetupError, StepFailed
 from recap_audit.runs.run import Run
@@ -174,7 +174,9 @@ def _rounds(ctx: StepContext, pool: list[Passage], scenario: Scenario) -> Iterat
         below_cut = 0 if number else min(settings.query_depth, max(0, len(pool) - len(ctx.case.initial)))
         count = int(min(remaining, below_cut + _from_probes(settings, len(pool), len(ctx.case.initial), scenario)))
         remaining -= count
-        judged = [documents[index % len(documents)] for index in range(_after_screening(count, settings))]
+        found = [documents[index % len(documents)] for index in range(count)]
+        kept = kept_count([item.tokens for item in found], settings)
+        judged = found[: kept + round((count - kept) * settings.screen_sample)]
         batches = plan_batches(ctx, "judge", judged)
         for batch in batches:
             each = 8 if facts else 45 if settings.batch_tokens else 65
@@ -188,8 +190,3 @@ def _from_probes(settings: Settings, found: int, initial: int, scenario: Scenari
     searches = settings.probes * (1 + settings.reformulations)
     first = depth if scenario.new_share == 1 else max(0, depth - initial)
     return first * (1 if scenario.new_share else 0.5) + (searches - 1) * depth * scenario.new_share
-
-
-def _after_screening(count: int, settings: Settings) -> int:
-    kept = min(count, max(MIN_KEPT, math.ceil(settings.screen_keep * count)))
-    return kept + round((count - kept) * settings.screen_sample)

@@ -16,15 +16,16 @@ MECHANISMS = ("ledger", "evidence_counts", "roles", "anti_collapse", "failure_me
 LEAN: dict[str, Any] = {
     "track_facts": True,
     "probes": 6,
-    "depth": 10,
-    "query_depth": 15,
-    "max_candidates": 190,
+    "depth": 20,
+    "query_depth": 30,
+    "max_candidates": 300,
     "evidence_counts": False,
     "roles": False,
     "grow_ledger": True,
     "check_anchors": True,
     "bridge_evidence": True,
     "batch_tokens": 12_000,
+    "screen_tokens": 7500,
     "excerpt_tokens": 300,
     "skip_near_copies": True,
 }
@@ -87,7 +88,13 @@ class Settings(Options):
     )
     batch_tokens: int = Field(0, ge=0, description="Document tokens a judge call; 0 judges one document a call.")
     screen_keep: float = Field(
-        1.0, gt=0, le=1, description="Share of candidates that the local scorer passes to a paid judge."
+        1.0,
+        gt=0,
+        le=1,
+        description="Share of candidates that goes to a paid judge. Setting it lifts the profile's screen_tokens.",
+    )
+    screen_tokens: int = Field(
+        0, ge=0, description="Most document tokens that a round passes to a paid judge; 0 is no limit."
     )
     screen_sample: float = Field(
         0.04, ge=0, le=1, description="Share of screened candidates judged anyway, to measure the loss."
@@ -99,7 +106,8 @@ class Settings(Options):
     skip_near_copies: bool = Field(False, description="Also judge only once texts that differ in a few plain words.")
     fixed_first: bool = Field(True, description="Put each prompt's fixed part first, for the provider's cache.")
     encoder: str | None = Field(
-        None, description="What the local scorer compares meanings with: minilm or onnx:FOLDER. Default: WordLlama."
+        None,
+        description="The model that the local engine and screening compare meanings with: minilm or onnx:FOLDER.",
     )
     seed: int = Field(0, description="Seed of the screening sample.")
 
@@ -121,6 +129,8 @@ class Settings(Options):
         # Whoever asks for other probing wants all that it brings, not the cut made for the profile's own.
         if any(getattr(self, name) != values[name] for name in chosen & {"probes", "depth", "max_iter", "query_depth"}):
             values["max_candidates"] = None
+        if "screen_keep" in chosen:  # so that screen_keep=1 judges everything
+            values["screen_tokens"] = 0
         vars(self).update({name: value for name, value in values.items() if name not in chosen})
 
     def with_lean_values(self, lean: Mapping[str, Any]) -> Self:

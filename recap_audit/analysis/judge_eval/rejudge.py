@@ -97,7 +97,7 @@ def rejudge(
     sizes = {name: size for name, size in sizes.items() if size is not None}
     if sizes and llm is None:
         raise SetupError("Batch and excerpt sizes mean nothing to the local engine. Give --model.")
-    settings = run.manifest.settings.changed(screen_keep=1.0, **sizes)
+    settings = run.manifest.settings.changed(screen_keep=1.0, screen_tokens=0, **sizes)
     check_overrides(settings)
     rounds = sample_rounds(run, settings, sample, seed)
     if not rounds:

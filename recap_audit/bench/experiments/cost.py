@@ -11,10 +11,11 @@ from recap_audit.state.settings import LEAN, Settings
 from recap_audit.state.usage import Usage
 
 LEVER_QUERIES = 20  # in the cost experiment; the levers experiment takes every query
-_OFF = {"batch_tokens": 0, "excerpt_tokens": 0, "skip_copies": False}
+_OFF = {"batch_tokens": 0, "screen_keep": 1.0, "excerpt_tokens": 0, "skip_copies": False}
 _LEVERS: dict[str, dict[str, Any]] = {
     "lean, every lever": {},
     "no batches": {"batch_tokens": 0},
+    "no screening": {"screen_keep": 1.0},
     "no excerpts": {"excerpt_tokens": 0},
     "copies judged again": {"skip_copies": False},
     "no lever": _OFF,

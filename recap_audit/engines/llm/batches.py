@@ -15,7 +15,7 @@ from recap_audit.text.excerpts import block_excerpt, excerpt, without_addresses
 from recap_audit.text.tokens import estimate_tokens
 
 MAX_BATCH = 25  # documents; models lose count when they write an entry for each of more
-MAX_FACT_BATCH = 40  # where the reply only lists their numbers
+MAX_FACT_BATCH = 50  # where the reply only lists their numbers
 _RECONCILE_TOKENS, _SMALLEST_BATCH, _SHORTEST_EXCERPT = 8000, 200, 48  # tokens
 
 

@@ -58,9 +58,14 @@ class LlmEngine:
 
     def fingerprint(self, settings: Settings) -> dict[str, Any]:
         models = {step: client.fingerprint for step, client in self.clients.items()}
-        uses_scorer = settings.screen_keep < 1 or (settings.grow_ledger and not settings.track_facts)
-        scorer = {"scorer": self._local.fingerprint(settings)} if uses_scorer else {}
-        return {"kind": "llm", "models": models, "prompts": prompt_hashes(settings), **scorer}
+        found: dict[str, Any] = {"kind": "llm", "models": models, "prompts": prompt_hashes(settings)}
+        if not settings.track_facts and (settings.screen_keep < 1 or settings.screen_tokens or settings.grow_ledger):
+            found["scorer"] = self._local.fingerprint(settings)
+        if settings.encoder:
+            from recap_audit.text.encoders import load_encoder
+
+            found["encoder"] = load_encoder(settings.encoder).identity
+        return found
 
     def rewrite(self, ctx: StepContext) -> str:
         return str(self._gateway.ask(ctx, requests.rewrite(ctx)).query)
@@ -153,9 +158,10 @@ class LlmEngine:
         return self._pool.map(reword, probes, self._rank(ctx.case.query_id))
 
     def judge(self, ctx: StepContext, candidates: Sequence[Candidate]) -> list[Outcome]:
-        to_judge, sampled, screened = screen(self._local, ctx, candidates)
         limit = ctx.settings.excerpt_tokens
-        items = [Item.of(c.passage, _focus(ctx, c), ctx.settings).within(limit) for c in to_judge]
+        shown = [Item.of(one.passage, _focus(ctx, one), ctx.settings).within(limit) for one in candidates]
+        to_judge, sampled, screened = screen(self._local, ctx, candidates, [item.tokens for item in shown])
+        items = [shown[position] for position in to_judge]
         replies: dict[str, Any] = {}
 
         def send(batch: Sequence[Item]) -> dict[int, list[Verdict]]:

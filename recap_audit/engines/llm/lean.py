@@ -16,6 +16,7 @@ DOCUMENT_ANCHORS = "document_anchors"  # from the documents that were judged las
 ANSWERED = "answered"  # the served documents answer at least a part of the query
 GROUPED = "grouped"  # one call named all of this round's new facts, so they need no clustering
 
+_MAJOR_CONFIDENCE = 0.6  # below it, most of the gaps that a model called major were not in the answer keys
 _MOST_ITEMS, _ITEM_CHARS = 8, 200
 
 
@@ -50,8 +51,9 @@ def read_facts(
     for fact in new:
         stated = fact.confidence if isinstance(fact, MissedFact) else None
         confidence = stated if stated is not None and 0 <= stated <= 1 else None
+        importance = "minor" if confidence is not None and confidence < _MAJOR_CONFIDENCE else fact.importance
+        values = {"label": fact.fact, "importance": importance, "confidence": confidence}
         for at in placed(fact.documents):
-            values = {"label": fact.fact, "importance": fact.importance, "confidence": confidence}
             found[at].append(Verdict(doc_id=documents[at].id, verdict="NEW_TOPIC", covers=covers.get(at, []), **values))
     for at in covers.keys() - found.keys():
         found[at].append(Verdict(doc_id=documents[at].id, verdict="REDUNDANT", covers=covers[at]))

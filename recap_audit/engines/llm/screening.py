@@ -3,42 +3,85 @@
 import hashlib
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 from recap_audit.engines.local.engine import LocalEngine
 from recap_audit.engines.protocol import StepContext
 from recap_audit.state.probing import FIRST_RESULTS
 from recap_audit.state.records import Candidate, Screened
+from recap_audit.state.settings import Settings
 
 MIN_KEPT = 8  # a few candidates fit in one call, so screening them would save next to nothing
+_RANK_OFFSET = 2  # of reciprocal-rank fusion; small, since a probe aims at its first few results
+_ENCODER_WEIGHT = 2  # its ranking counts as this many probes
+_ENCODED_TOKENS = 192
 
 
 class Screening(NamedTuple):
-    to_judge: list[Candidate]
+    to_judge: list[int]  # positions among the candidates
     sampled: set[str]
     screened: list[Screened]
 
 
-def screen(scorer: LocalEngine, ctx: StepContext, candidates: Sequence[Candidate]) -> Screening:
-    keep = max(MIN_KEPT, math.ceil(ctx.settings.screen_keep * len(candidates)))
-    if keep >= len(candidates):
-        return Screening(list(candidates), set(), [])
-    scores = scorer.score(ctx, candidates)
-    # The scorer knows the query's words, not why the model wrote a probe, so a probe's first results are always read.
-    first = [ctx.settings.track_facts and min(one.ranks, default=1) <= FIRST_RESULTS for one in candidates]
-    order = sorted(range(len(candidates)), key=lambda position: (not first[position], -scores[position]))
-    best = set(order[: max(keep, sum(first))])
+def screen(scorer: LocalEngine, ctx: StepContext, candidates: Sequence[Candidate], tokens: Sequence[int]) -> Screening:
+    """`tokens` is each candidate's size as it would be sent."""
+    settings, everything = ctx.settings, range(len(candidates))
+    if kept_count(tokens, settings) == len(candidates):
+        return Screening(list(everything), set(), [])
+    if settings.track_facts:
+        scores = _fused_ranks(ctx, candidates)
+        first = [min(_ranks(ctx, one), default=1) <= FIRST_RESULTS for one in candidates]
+    else:
+        scores, first = scorer.score(ctx, candidates), [False] * len(candidates)
+    order = sorted(everything, key=lambda position: (not first[position], -scores[position]))
+    best = set(order[: max(sum(first), kept_count([tokens[position] for position in order], settings))])
     result = Screening([], set(), [])
     for position, candidate in enumerate(candidates):
         doc_id = candidate.passage.id
         if position in best:
-            result.to_judge.append(candidate)
-        elif _draw(ctx, doc_id) < ctx.settings.screen_sample:
-            result.to_judge.append(candidate)
+            result.to_judge.append(position)
+        elif _draw(ctx, doc_id) < settings.screen_sample:
+            result.to_judge.append(position)
             result.sampled.add(doc_id)
         else:
             result.screened.append(Screened(doc_id=doc_id, score=round(scores[position], 4)))
     return result
+
+
+def kept_count(tokens: Sequence[int], settings: Settings) -> int:
+    """How many candidates of these sizes, best first, go to the judge."""
+    fitting = sum(total <= (settings.screen_tokens or math.inf) for total in accumulate(tokens))
+    return min(len(tokens), max(MIN_KEPT, min(fitting, math.ceil(settings.screen_keep * len(tokens)))))
+
+
+def _fused_ranks(ctx: StepContext, candidates: Sequence[Candidate]) -> list[float]:
+    """The model wrote each probe for a reason that the query's words don't show, so its ranking is the best guide."""
+    scores = [math.fsum(1 / (_RANK_OFFSET + rank) for rank in _ranks(ctx, one)) for one in candidates]
+    if ctx.settings.encoder:
+        for rank, position in enumerate(_closest_first(ctx, candidates, ctx.settings.encoder), 1):
+            scores[position] += _ENCODER_WEIGHT / (_RANK_OFFSET + rank)
+    return scores
+
+
+def _ranks(ctx: StepContext, candidate: Candidate) -> list[int]:
+    """Under each probe that brought it. The query's own ranking counts from the cut."""
+    served = len(ctx.case.initial)
+    return [
+        max(1, rank - served) if ctx.probes[probe].depth else rank
+        for probe, rank in zip(candidate.probes, candidate.ranks, strict=False)
+    ]
+
+
+def _closest_first(ctx: StepContext, candidates: Sequence[Candidate], encoder_name: str) -> list[int]:
+    """By meaning: to the query, and to the nearest of this round's probes."""
+    from recap_audit.text.encoders import load_encoder
+
+    encoder = load_encoder(encoder_name)
+    asked = [ctx.case.query, *(probe.question for probe in ctx.probes if probe.iteration == ctx.iteration)]
+    cosines = encoder.encode([one.passage.full_text for one in candidates], _ENCODED_TOKENS) @ encoder.encode(asked).T
+    closeness = cosines[:, 0] + cosines.max(axis=1)
+    return sorted(range(len(candidates)), key=lambda position: -closeness[position])
 
 
 def _draw(ctx: StepContext, doc_id: str) -> float:
