@@ -21,7 +21,7 @@ def bench(
         list[str] | None,
         typer.Option(
             help="headline (default), deletion, ladder, ablation, variance, failures, or all for those six; "
-            "additions, cost, levers, gate or speed. Repeatable.",
+            "facts, additions, cost, levers, gate or speed. Repeatable.",
             metavar="NAME",
         ),
     ] = None,
@@ -35,7 +35,7 @@ def bench(
     seed: Annotated[int, flag(DATA, "The seed of the sample.", "N")] = 0,
     include_fitted: Annotated[
         bool,
-        flag(DATA, "Don't keep to the half of the queries that the local scorer never saw.", name="--include-fitted"),
+        flag(DATA, "Don't keep to the held-out half of the queries.", name="--include-fitted"),
     ] = False,
     min_grade: Annotated[int, flag(DATA, "The lowest grade that counts as relevant; 2 for MS MARCO.", "N")] = 1,
     corpus: Annotated[
@@ -59,7 +59,7 @@ def bench(
     swap_model: Annotated[str | None, flag(MODEL, "For the ablation: try this model at each step.", "MODEL")] = None,
     price: o.Prices = None,
     profile: o.ProfileName = None,
-    k: Annotated[int | None, flag(LOOP, "Documents first retrieved. Default: 10.", "N")] = None,
+    k: Annotated[int | None, flag(LOOP, "Documents served for a query. Default: 10.", "N")] = None,
     set_items: o.Set = None,
     repeats: Annotated[int, flag(LOOP, "Runs in the variance experiment.", "N")] = 3,
     concurrency: o.Concurrency = None,

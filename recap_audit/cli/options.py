@@ -86,7 +86,12 @@ ProfileName = Annotated[
 ]
 Set = Annotated[
     list[str] | None,
-    flag(LOOP, "Any other setting, such as ledger=false. Repeatable; see docs/settings.md.", "NAME=VALUE", "--set"),
+    flag(
+        LOOP,
+        "Any other setting, such as ledger=false. Repeatable; see docs/reference/settings.md.",
+        "NAME=VALUE",
+        "--set",
+    ),
 ]
 
 Concurrency = Annotated[int | None, flag(LIMITS, "The most model calls at once. Default: 16.", "N")]

@@ -1,6 +1,7 @@
 """The examples in the README, the docs and the notebooks run, and the reference pages match the code."""
 
 import re
+import runpy
 import shlex
 import sys
 
@@ -14,7 +15,7 @@ from recap_audit.cli.main import app
 from tests.support import library
 from tests.support.processes import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run: .*? -->\s*)?^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -43,10 +44,17 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch):
                     (tmp_path / target.split()[0]).write_text(done.stdout)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    def leads_somewhere(path, heading):
+        target = page.parent / path if path else page
+        if not (heading and target.exists()):
+            return target.exists()
+        titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+        return heading in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text()))
+    assert [link for link in links if not leads_somewhere(*link)] == []
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
@@ -61,11 +69,10 @@ def test_the_architecture_page_draws_the_compiled_graph():
     assert f"```mermaid\n{drawing}```" in (ROOT / "docs/architecture.md").read_text()
 
 
-def test_every_setting_limit_and_public_name_is_documented():
-    settings, api = (ROOT / "docs/settings.md").read_text(), (ROOT / "docs/python.md").read_text()
-    fields = (*recap_audit.Settings.model_fields, *recap_audit.Limits.model_fields)
-    assert [name for name in fields if f"`{name}`" not in settings] == []
-    assert [name for name in recap_audit.__all__ if f"`{name}" not in api] == []
+def test_the_reference_pages_match_the_code():
+    folder = ROOT / "docs/reference"
+    for name, text in runpy.run_path(str(folder / "generate.py"))["pages"]().items():
+        assert (folder / name).read_text(encoding="utf-8") == text, "run docs/reference/generate.py"
 
 
 def test_the_readme_shows_the_demos_real_output(tmp_path, monkeypatch):
