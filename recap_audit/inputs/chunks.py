@@ -146,7 +146,9 @@ class _Packer:
         keeps_lines = block.kind in ("code", "table") or block.text.startswith((" ", "\t"))
         position = 0
         while len(text) - position > (room := self._size - len(start)):
-            earliest = min(max(position + room // 4, lead + len(header) + 1), position + room - 1)
+            earliest = position + room // 4
+            if earliest <= lead + len(header) < position + room * 0.9:  # unless that leaves no room for a word
+                earliest = lead + len(header) + 1
             end = _best_break(text, earliest, position + room, _CODE_BREAKS if keeps_lines else _PROSE_BREAKS)
             self._text = start + text[position:end]
             self.flush()

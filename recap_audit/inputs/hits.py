@@ -70,7 +70,7 @@ def hit_list(result: Any, _depth: int = 0) -> list[Any] | None:
         return list(result)
     if result is None or isinstance(result, str | bytes | int | float) or _depth > _MAX_WRAPPERS:
         return None
-    if isinstance(result, Mapping) and isinstance(result.get("ids"), list) and "documents" in result:
+    if isinstance(result, Mapping) and isinstance(result.get("ids"), list) and result["ids"] and "documents" in result:
         return _chroma_rows(result)
     for name in _LISTS if isinstance(result, Mapping) else ("body", *_LISTS):  # Elasticsearch's client has `body`
         if (found := hit_list(_get(result, name), _depth + 1)) is not None:
@@ -139,7 +139,7 @@ def _text_in(fields: Mapping[str, Any], stored: Mapping[str, Any], metadata: Map
 def _as_text(value: Any) -> str | None:
     """Text may come as {"text": ...}, or as a list of parts, as in Elasticsearch's `fields`."""
     parts = [part.get("text") if isinstance(part, Mapping) else part for part in _as_list(value)]
-    return "\n".join(parts) if parts and all(isinstance(part, str) for part in parts) else None
+    return "\n".join(map(str, parts)) if parts and all(isinstance(part, str) for part in parts) else None
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -157,7 +157,7 @@ def _decoded(value: Any) -> Mapping[str, Any]:
 
 def _chroma_rows(result: Mapping[str, Any]) -> list[Any]:
     """Chroma answers in columns: a list of them for each query, or flat ones from `get`."""
-    nested = bool(result["ids"]) and isinstance(result["ids"][0], list)
+    nested = isinstance(result["ids"][0], list)
 
     def column(name: str) -> list[Any]:
         values = result.get(name) or []

@@ -1,17 +1,14 @@
 """Any retriever behind one interface: a query and a depth in, Passages out."""
 
 import copy
-import inspect
 import json
 import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from langchain_core.language_models import BaseLanguageModel
 from langchain_core.runnables import Runnable, RunnableConfig
 from langchain_core.runnables.config import ensure_config, get_callback_manager_for_config
 from langchain_core.runnables.retry import RunnableRetry
-from langchain_core.vectorstores import VectorStore
 
 from recap_audit.errors import SetupError, StepFailed
 from recap_audit.retrievers import builtin
@@ -20,9 +17,13 @@ from recap_audit.retrievers.declaration import split
 from recap_audit.retrievers.depth_limit import DepthLimit
 from recap_audit.retrievers.documents import items_of, metadata_of, to_passage, unwrapped_hit
 from recap_audit.retrievers.fingerprints import Fingerprinter
-from recap_audit.retrievers.frameworks import is_haystack, is_llamaindex, llamaindex_retriever
 from recap_audit.retrievers.functions import Signature
-from recap_audit.retrievers.langchain.introspection import function_of, is_a, needs_async, takes_nothing, walk
+from recap_audit.retrievers.kinds import has_filter, is_free, searchable
+from recap_audit.retrievers.langchain.introspection import (
+    is_a,
+    needs_async,
+    walk,
+)
 from recap_audit.retrievers.langchain.lookup import find_by_id
 from recap_audit.retrievers.langchain.overrides import SearchOverrides, with_overrides
 from recap_audit.retrievers.own_k import own_k
@@ -31,9 +32,6 @@ from recap_audit.state.records import Passage
 from recap_audit.state.settings import Limits
 from recap_audit.text.sameness import with_id
 from recap_audit.threads import ThreadPool
-
-_USUAL_METHODS = ("invoke", "ainvoke", "similarity_search", "asimilarity_search")
-_FREE_CLASSES = ("BM25Retriever", "TFIDFRetriever", "EnsembleRetriever", "RunnableBinding", "RunnableRetry")
 
 
 class RetrieverAdapter:
@@ -53,7 +51,7 @@ class RetrieverAdapter:
 
     def __init__(self, retriever: Any, *, id_key: str | None = None, limits: Limits = Limits()) -> None:  # noqa: B008
         retriever, self._declared = split(retriever)
-        self._retriever = _checked(retriever)
+        self._retriever = searchable(retriever)
         self._id_key = id_key
         self._fingerprinter = Fingerprinter(version=self._declared.version)
         self._depth_limit = DepthLimit(self._declared.max_depth)
@@ -61,8 +59,11 @@ class RetrieverAdapter:
         self._accepted_contexts: set[str] = set()
         self._has_warned_of_leak = False
         parts = list(walk(self._retriever, through_code=False))
+        self._has_own_filter = any(map(has_filter, parts))
+        for part in list(walk(self._retriever))[1:]:
+            builtin.ensure_ready(part)
         self.own_k: int | None = own_k(self._retriever, self._declared)
-        self.may_spend: bool = not all(map(_is_free, parts))
+        self.may_spend: bool = not all(map(is_free, parts))
         self.reranks: bool = any(is_a(part, "ContextualCompressionRetriever") for part in parts)
         self._caller = Caller(
             "retriever",
@@ -189,7 +190,8 @@ class RetrieverAdapter:
             result = self._caller.invoke(self._prepared(k, context, config, served), query, config)
         except StepFailed as failure:
             cause = failure.__cause__
-            if context and cause and is_bad_request(cause) and context_key not in self._accepted_contexts:
+            is_new_filter = (context or self._has_own_filter) and context_key not in self._accepted_contexts
+            if is_new_filter and cause and is_bad_request(cause):
                 raise _rejected_filter(failure, context) from cause
             raise
         self._accepted_contexts.add(context_key)
@@ -254,41 +256,9 @@ class RetrieverAdapter:
 
 
 def _rejected_filter(failure: StepFailed, context: Context) -> StepFailed:
-    named = ", ".join(sorted(set(map(str, fields(conditions(context)))))) or "filter"
+    named = ", ".join(sorted(set(map(str, fields(conditions(context)))))) or "the retriever's own"
     return StepFailed(
-        f"{failure.reason.rstrip('.')}. No search with this context ({named}) has succeeded, so the store most likely "
-        "rejects the filter: check that its schema has those fields, with the same types, and can filter on them",
+        f"{failure.reason.rstrip('.')}. No search with this filter ({named}) has succeeded, so the store most likely "
+        "rejects it: check that its schema has those fields, with the same types, and can filter on them",
         retryable=False,
     )
-
-
-def _checked(retriever: Any) -> Any:
-    owner = getattr(retriever, "__self__", None) if inspect.ismethod(retriever) else None
-    if isinstance(owner, Runnable | VectorStore) and retriever.__name__ in _USUAL_METHODS:
-        retriever = owner  # the object itself lets us set more than its method does
-    elif is_llamaindex(owner) and retriever.__name__ == "retrieve" and hasattr(owner, "aretrieve"):
-        retriever = owner
-    if isinstance(retriever, VectorStore):
-        return retriever.as_retriever()
-    if isinstance(retriever, Runnable) and not isinstance(retriever, BaseLanguageModel):
-        return retriever
-    if is_llamaindex(retriever := llamaindex_retriever(retriever)) or is_haystack(retriever):
-        return retriever
-    if not isinstance(retriever, Runnable) and (function := function_of(retriever)):
-        if takes_nothing(function):
-            raise SetupError("The retriever function takes no query. If it builds the retriever, pass what it returns.")
-        return function
-    given = f"the class {retriever.__name__}" if isinstance(retriever, type) else type(retriever).__name__
-    raise SetupError(
-        f"Can't search with {given}. Give a LangChain retriever, vector store or Runnable, a LlamaIndex or Haystack "
-        "retriever, or a function that takes a query and returns documents."
-    )
-
-
-def _is_free(part: Any) -> bool:
-    if is_a(part, "IndexRetriever"):
-        return bool(part.index.is_free)
-    if isinstance(part, VectorStore):
-        return type(part).__name__ == "InMemoryVectorStore" and is_a(part.embeddings, "WordLlamaEmbeddings")
-    is_langchain = isinstance(part, Runnable)  # LlamaIndex has a BM25Retriever too
-    return is_langchain and type(part).__name__ in (*_FREE_CLASSES, "VectorStoreRetriever")

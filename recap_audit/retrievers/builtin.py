@@ -128,7 +128,7 @@ class IndexOptions:
 
     def retriever(self, passages: PassageFile, build_now: bool = True) -> BaseRetriever:
         """The retriever over `passages`. Unless `build_now`, its index is built at the first search."""
-        fingerprint = {"corpus": passages.hash, "search": self.search, "embedder": None}
+        fingerprint: dict[str, Any] = {"corpus": passages.hash, "search": self.search, "embedder": None}
         if self.search == "langchain-bm25":
             retriever = stock_bm25(passages, self.k).model_copy(update={"metadata": {"recap_index": fingerprint}})
             retriever.vectorizer.recap_options = self  # type: ignore[attr-defined]  # metadata would be traced

@@ -65,6 +65,7 @@ def clauses(filters: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
 
 
 def all_of(parts: list[dict[str, Any]]) -> dict[str, Any]:
+    """One filter that holds all of `parts`."""
     return parts[0] if len(parts) == 1 else {"$and": parts}
 
 

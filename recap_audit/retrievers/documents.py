@@ -13,6 +13,7 @@ from recap_audit.text.cleaning import without_surrogates
 
 _ID_KEYS = ("id", "_id", "chunk_id", "doc_id")
 _TEXT_KEYS = ("text", "page_content", "content")
+_OTHER_TEXT_KEYS = ("chunk_text", "chunk", "contents", "passage", "body")  # they count only beside an id
 
 
 def to_passage(item: Any, id_key: str | None = None) -> Passage:
@@ -29,13 +30,11 @@ def to_passage(item: Any, id_key: str | None = None) -> Passage:
     elif isinstance(item, str):
         doc_id, text = None, item
     elif isinstance(item, Mapping) and any(key in item for key in _TEXT_KEYS):
-        doc_id, text = _first(item, _ID_KEYS), _first(item, _TEXT_KEYS)
-        if item.keys() >= {"doc_id", "chunk_id"} and not item.keys() & {"id", "_id"}:
-            doc_id = f"{item['doc_id']}#{item['chunk_id']}"  # chunks are often numbered within their document
+        doc_id, text = _own_id(item), _first(item, _TEXT_KEYS)
     else:
         raise SetupError(
             f"Can't read {_kind(item)} as a document. "
-            'Give a LangChain Document, a string, or a dict with the key "text".'
+            'Give a LangChain Document, a string, or a dict with the key "text" (or declare its text_key).'
         )
     if id_key is not None and _text(metadata.get(id_key)):
         doc_id = metadata[id_key]
@@ -55,10 +54,12 @@ def unwrapped_hit(item: Any, text_key: str | None = None) -> Any:
         return item
     if not text_key and isinstance(item, Mapping) and any(key in item for key in _TEXT_KEYS):
         text = _first(item, _TEXT_KEYS)
-        if not isinstance(text, Mapping | list) and not item.keys() & {"id_", "meta"}:
+        if not isinstance(text, Mapping | list) and not ("id_" in item or item.keys() >= {"id", "content", "meta"}):
             return item
     if isinstance(item, sqlite3.Row):
         return unwrapped_hit(dict(item), text_key)
+    if isinstance(item, Mapping) and not text_key and _own_id(item) is not None and not item.keys() & set(_TEXT_KEYS):
+        text_key = next((key for key in _OTHER_TEXT_KEYS if isinstance(item.get(key), str)), None)
     if (hit := hit_fields(item, text_key)) is None:
         return item
     if hit["text"] is None:
@@ -67,12 +68,12 @@ def unwrapped_hit(item: Any, text_key: str | None = None) -> Any:
             f"{', '.join(map(str, list(hit['metadata'])[:20])) or 'none'}. Have the search return the text (as with "
             "include_metadata=True or with_payload=True), or name its field: declare(retriever, text_key=...)."
         )
-    doc_id = None if hit["id"] is None else str(hit["id"])
+    doc_id = _own_id(item) if hit["id"] is None and isinstance(item, Mapping) else hit["id"]
     metadata = {str(name): value for name, value in hit["metadata"].items()}
     for ours, theirs in (("source", "file_name"), ("page", "page_label")):  # LlamaIndex's names
         if theirs in metadata:
             metadata.setdefault(ours, metadata[theirs])
-    return Document(id=doc_id, page_content=hit["text"], metadata=metadata)
+    return Document(id=_text(doc_id) or None, page_content=hit["text"], metadata=metadata)
 
 
 def to_document(passage: Passage) -> Document:
@@ -104,6 +105,12 @@ def items_of(result: Any) -> list[Any]:
             "Pass the retriever itself, without the steps that format its documents or answer from them."
         )
     return items
+
+
+def _own_id(item: Mapping[str, Any]) -> Any:
+    if item.keys() >= {"doc_id", "chunk_id"} and not item.keys() & {"id", "_id"}:
+        return f"{item['doc_id']}#{item['chunk_id']}"  # chunks are often numbered within their document
+    return _first(item, _ID_KEYS)
 
 
 def _kind(item: Any) -> str:

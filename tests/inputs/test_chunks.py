@@ -81,3 +81,17 @@ def test_chunker_1_gives_the_released_passages():
     assert [passage.model_dump(exclude_defaults=True) for passage in passages] == released
     with pytest.raises(SetupError, match="no chunker 9"):
         read_corpus(CHUNKED / "manual", chunker=9)
+
+
+def test_chunker_2_never_changes():
+    """If this fails, stored runs would not resume. Keep this chunker, and make the change as the next version."""
+    texts = [passage.text for passage in read_corpus(CHUNKED / "manual", chunk_size=200, chunker=2)]
+    assert [(text.split("\n")[0], len(text)) for text in texts] == [
+        ("Error codes", 198),
+        ("E40", 79),
+        ("# The Corvin pump", 114),
+        ("## Priming", 187),
+        ("## Winter", 106),
+        ("Warranty", 108),
+        ("Warranty", 124),
+    ]

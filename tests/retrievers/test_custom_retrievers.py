@@ -187,6 +187,9 @@ def test_ids_come_from_the_named_key_then_the_document_then_the_content():
         (Passage(id="a", text="t"), Passage(id="a", text="t")),
         ((Document("t", id="a", metadata={"page": "3", "title": None}), 0.5), Passage(id="a", text="t", page=3)),
         ({"_id": 0, "content": "t", "title": "T"}, Passage(id="0", text="t", title="T")),
+        ({"chunk_id": "a", "chunk": "t", "@search.score": 1.0}, Passage(id="a", text="t")),
+        ({"doc_id": "a", "chunk_id": 2, "text": "t", "meta": {}}, Passage(id="a#2", text="t")),
+        ({"id": "a", "content": "t", "meta": {"file_path": "f.pdf"}}, Passage(id="a", text="t", source="f.pdf")),
         ({"page_content": "t", "metadata": {"source": "f.pdf", "page": "iv"}}, Passage(text="t", source="f.pdf")),
     ],
 )

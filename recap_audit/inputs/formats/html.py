@@ -245,7 +245,7 @@ def _data_rows(table: Any) -> list[list[str]] | None:
             while above.get(len(row), ("", -1))[1] >= number:
                 row.append(above[len(row)][0])
             if cell is not None:
-                if len(text := _inline(cell)) > _MAX_CELL:
+                if len(text := _inline(cell)) > _MAX_CELL or len(row) > 2 * _MAX_SPAN:
                     return None
                 for part in [text, *[""] * (_span(cell, "colspan") - 1)]:
                     above[len(row)] = (part, number + _span(cell, "rowspan") - 1)

@@ -5,6 +5,7 @@ element's shape: mostly links, or very short.
 """
 
 import re
+from itertools import islice
 from typing import Any, NamedTuple
 
 NAVIGATION = "recap-navigation"  # the tag of an empty element that marks where navigation was
@@ -168,7 +169,9 @@ def _is_menu(links: Any) -> bool:
     if all(link.get("href", "#").startswith("#") for link in links.iter("a")):
         return True
     earlier = (one for step in (links, *links.iterancestors()) for one in step.itersiblings(preceding=True))
-    return not any(one.tag == "h1" or len(_text(one)) > 40 or one.find(".//h1") is not None for one in earlier)
+    return not any(
+        one.tag == "h1" or len(_text(one)) > 40 or one.find(".//h1") is not None for one in islice(earlier, 30)
+    )
 
 
 def _text(element: Any) -> str:

@@ -12,9 +12,10 @@ from recap_audit.inputs.formats.grid import TABLE_SUFFIXES, Line, Row, known_nam
 from recap_audit.inputs.formats.prose import FRONT_MATTER, markdown_parser
 
 _SUFFIXES = (".md", ".markdown", ".mdx")
+_VERBATIM = ("code_block", "fence", "html_block")
 _TABLE_RULE = re.compile(r"(?m)^(?=.*\|)[|: \t]*+-[-|: \t]*+$")
 _ITEM = re.compile(r"\s*(?:[-*+]|\d{1,4}[.)]) +\S")
-_HEADING = re.compile(r"#{1,6} .*[^?？\s]\s*")
+_HEADING = re.compile(r"#{2,6} .*|# .*[^?？\s]\s*")  # "# of seats?" is a question
 _DECORATION = re.compile(r"(?:\[[ xX]\] +)?(\*{1,3}|)(.+)\1", re.DOTALL)
 _QUESTION_END = re.compile(r"[?？][\"'”’)*]*$")
 
@@ -22,8 +23,10 @@ _QUESTION_END = re.compile(r"[?？][\"'”’)*]*$")
 def is_markdown(start: str, suffix: str) -> bool:
     """Whether a file with this `start` and `suffix` is Markdown. In a text file, only its marks show that."""
     lines = [line for line in start.split("\n") if line.strip()][:50]
-    if not lines or (lines[0].startswith("```") and not _TABLE_RULE.search(start)):
-        return False  # a CSV file that was pasted from a chat
+    if lines and lines[0].startswith("```"):  # pasted from a chat, so it may as well be CSV
+        lines, suffix = lines[1:], ".txt" if suffix in _SUFFIXES else suffix
+    if not lines:
+        return False
     rule = _TABLE_RULE.search(start)
     is_in_a_cell = rule and (start.count('"', 0, rule.start()) % 2 or "\t" in lines[0].strip())
     if suffix in _SUFFIXES or (rule and not is_in_a_cell):
@@ -40,14 +43,14 @@ def markdown_rows(text: str, path: Path, expect: Collection[str]) -> Iterator[Ro
 
     if front := FRONT_MATTER.match(text):
         text = "\n" * front[0].count("\n") + text[front.end() :]
-    if text.lstrip().startswith("```"):
-        text = re.sub(r"(?m)^```\w*$", "", text)
-    nodes = SyntaxTreeNode(markdown_parser().parse(text)).children
+    top = SyntaxTreeNode(markdown_parser().parse(text)).children
+    nodes = [node for one in top for node in (one.children if one.type == "blockquote" else [one])]
     tables = [_table_lines(node) for node in nodes if node.type == "table"]
     places = {
         "a list": [row for node in nodes if node.type.endswith("_list") for row in _items(node)],
         "headings": [row for node in nodes if node.type == "heading" and _asks(row := _row(node))],
         "paragraphs": [row for node in nodes if node.type == "paragraph" for row in _lines(node)],
+        "code or HTML": [row for node in nodes if node.type in _VERBATIM for row in _verbatim(node)],
     }
     asking = [name for name, rows in places.items() if any(map(_asks, rows))]
     if len(asking) + bool(tables) > 1:
@@ -79,6 +82,11 @@ def _row(node: Any) -> Row:
     return Row(node.map[0] + 1, {"text": _plain(node.children[0].content)})
 
 
+def _verbatim(node: Any) -> Iterator[Row]:
+    lines = [] if node.content.startswith("<!--") else node.content.split("\n")
+    return (Row(node.map[0] + 1 + number, {"text": line.strip()}) for number, line in enumerate(lines) if line.strip())
+
+
 def _table_lines(table: Any) -> list[Line]:
     rows = (row for part in table.children for row in part.children)
     return [(row.map[0] + 1, [_plain(cell.children[0].content) for cell in row.children]) for row in rows]
@@ -99,7 +107,7 @@ def _lines(paragraph: Any, wrapped: bool = False) -> Iterator[Row]:
     wrapped = wrapped or bool(_QUESTION_END.search(lines[-1]))
     starts = [0]
     for number, line in enumerate(lines[1:], 1):
-        goes_on = wrapped and not re.search(r"[.?!？。]\W*$", lines[number - 1])
+        goes_on = wrapped and not re.search(r"[.?!？。]\W*$", lines[number - 1][-10:])
         is_item = paragraph.parent.type == "list_item"
         starts.append(starts[-1] if goes_on and (is_item or line.strip()[:1].islower()) else number)
     for start, group in groupby(zip(starts, lines, strict=True), lambda pair: pair[0]):

@@ -36,7 +36,7 @@ def is_trec(file: TextFile) -> bool:
 
 def markup_rows(file: TextFile, expect: Collection[str]) -> Iterator[Row] | None:
     """The rows of `file`, or None if it isn't markup. `expect` holds the folded column names that the caller knows."""
-    start = file.read(_SNIFF_CHARS)
+    start = file.read(_SNIFF_CHARS).replace("\xa0", " ")
     if is_trec(file):
         trec = _TREC.match(start)
         return _trec_rows(file, trec[1].lower()) if trec else _smart_rows(file)
@@ -50,7 +50,9 @@ def markup_rows(file: TextFile, expect: Collection[str]) -> Iterator[Row] | None
 def _whole(file: TextFile) -> str:
     if file.size > MAX_MARKUP_BYTES:
         raise FileError(file.path, f"is over the limit of {MAX_MARKUP_BYTES:,} bytes for its format. Save it as JSONL.")
-    return file.read()
+    text = file.read().replace("\xa0", " ").replace("\0", "")
+    fenced = re.fullmatch(r"(?s)\s*```\w*(\n.*)\n```\s*", text)  # as pasted from a chat
+    return fenced[1] if fenced and "```" not in fenced[1] else text
 
 
 def _trec_rows(file: TextFile, tag: str) -> Iterator[Row]:
@@ -58,8 +60,8 @@ def _trec_rows(file: TextFile, tag: str) -> Iterator[Row]:
         fields = _fields(body)
         if tag == "doc":
             title = next((fields[name] for name in ("title", "headline", "head", "hl") if fields.get(name)), "")
-            bare = re.sub(r"(?is)<(docno|docid|dochdr|title|headline|head|hl|script|style)\b.*?</\1>", "", body)
-            text = "\n".join(re.findall(r"(?is)<text\b[^<>]*>(.*?)</text>", body)) or bare
+            bare = re.sub(r"(?is)<(docno|docid|dochdr|title|headline|head|hl|script|style)\b(?:.*?</\1>|.*)", "", body)
+            text = "\n".join(re.findall(r"(?is)<text\b[^<>]*>(.*?)(?:</text>|\Z)", body)) or bare
             yield Row(number, {"id": fields.get("docno", ""), "title": title, "text": _without_tags(text)})
         else:
             named = re.search(r"""(?i)\b(?:number|id|num)\s*=\s*["']?([^"'\s>]+)""", attributes)

@@ -11,7 +11,7 @@ from recap_audit.inputs.formats.blocks import Block, Document, first_heading
 FRONT_MATTER = re.compile(r"---\n(\w[\w-]*:.*?\n)---\n", re.DOTALL)
 
 _MARKDOWN_SIGN = re.compile(r"^(?:#{1,6} \S|```)", re.MULTILINE)
-_UNDERLINED = re.compile(r"(?:([-=~^*#+\"'`])\1{2,}\n)?(.*\w.*)\n([-=~^*#+\"'`])\3{2,}(?:\n|$)")
+_UNDERLINED = re.compile(r"(?:([-=~^*#+\"'`])\1{2,}\n)?(?=.{0,200}\w)(.{1,200})\n([-=~^*#+\"'`])\3{2,}(?:\n|$)")
 _TITLE_LINE = re.compile(r"(?:\d+(?:\.\d+)*\.? +)?[^\W\d_][^\n]{0,58}(?<![.,;:!。，；：！])")
 _SECTION_NUMBER = re.compile(r"\d+(?:\.\d+)*")
 _KINDS: dict[str, Any] = {"fence": "code", "code_block": "code", "table_open": "table", "html_block": "code"}
@@ -66,7 +66,7 @@ def _markdown_blocks(text: str, page: int | None) -> Iterator[Block]:
     """Each block keeps its source lines, up to the next one's, so that nothing is lost."""
     lines, tokens = text.split("\n"), markdown_parser().parse(text)
     starts = {0: Block("")}
-    for token, following in pairwise([*tokens, None]):
+    for token, following in pairwise([*tokens, *tokens[-1:]]):
         if token.map and (token.level == 0 or (token.level == 1 and token.type == "list_item_open")):
             if token.type == "heading_open":
                 starts[token.map[0]] = Block("", "heading", int(token.tag[1]), label=following.content)

@@ -24,6 +24,7 @@ _NO_ROWS = np.empty(0, dtype=np.int64)
 
 
 def dense_ranker(passages: PassageFile, folder: Path, embedder: Embedder, progress: bool) -> Ranker:
+    """Ranks `passages` by the vectors of `embedder`, kept under `folder`. `progress` shows a bar while embedding."""
     from chromadb.errors import ChromaError
 
     exact = len(passages) * embedder.dimensions * 4 <= MAX_EXACT_BYTES

@@ -69,6 +69,7 @@ def _is_complete(folder: Path) -> bool:
 
 
 def file_hashes(paths: Iterable[Path]) -> list[str]:
+    """A hash of the content of each file in `paths`."""
     hashes = []
     for path in paths:
         try:

@@ -27,6 +27,7 @@ def search_terms(text: str) -> list[str]:
 
 
 def keyword_ranker(passages: PassageFile, folder: Path, progress: bool) -> Ranker:
+    """Ranks `passages` by BM25, with an index under `folder`. `progress` shows a bar while it is built."""
     # Queries must be cut into terms as the documents were, so other code means another index.
     version = digest(file_hashes([Path(tokens.__file__), Path(__file__)]))
     scorer = bm25_class().load(
@@ -57,6 +58,7 @@ def _build(passages: PassageFile, folder: Path, progress: bool) -> None:
 
 
 def bm25_class() -> Any:
+    """The scorer of bm25s, imported without changing the host application's logging."""
     logger, first = logging.getLogger("bm25s"), "bm25s" not in sys.modules
     level = logger.level
     import bm25s

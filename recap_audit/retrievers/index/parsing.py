@@ -77,7 +77,7 @@ class Corpus:
         """Everything that decides what the files are parsed into, the code that parses them included."""
         files = corpus_files(self.path, self.chunker)
         # A file that will be skipped counts too, so that the user hears of it.
-        is_folder = self.path.is_dir() and is_chunked(self.path, None)
+        is_folder = self.is_chunked and self.path.is_dir() and is_chunked(self.path, None)
         folders = {self.path, *(file.parent for file in files)} if is_folder else ()
         listed = sorted(str(entry) for folder in folders for entry in folder.glob("*"))
         code = sorted(Path(inputs.__file__).parent.rglob("*.py"))

@@ -21,6 +21,7 @@ def searched_text(passage: Passage) -> str:
 
 
 def lines_of(passages: Iterable[Any]) -> Iterator[bytes]:
+    """Each of `passages` as a line of JSON. Raises SetupError if none has text."""
     any_text = False
     for item in passages:
         passage = with_id(to_passage(item))
@@ -31,6 +32,7 @@ def lines_of(passages: Iterable[Any]) -> Iterator[bytes]:
 
 
 def corpus_hash(lines: Iterable[bytes]) -> str:
+    """What identifies the corpus with these `lines`."""
     hashed = hashlib.sha256()
     for line in lines:
         hashed.update(line)
@@ -38,6 +40,7 @@ def corpus_hash(lines: Iterable[bytes]) -> str:
 
 
 def write_passages(folder: Path, lines: Iterable[bytes]) -> None:
+    """Save `lines` in `folder`, for PassageFile to read."""
     offsets = [0]
     with (folder / "passages.jsonl").open("wb") as file:
 
@@ -51,6 +54,8 @@ def write_passages(folder: Path, lines: Iterable[bytes]) -> None:
 
 
 class PassageFile:
+    """The passages that `write_passages` saved in `folder`, by row."""
+
     def __init__(self, folder: Path) -> None:
         self.hash: str = json.loads((folder / "corpus.json").read_text())["hash"]
         self._offsets = np.load(folder / "offsets.npy")

@@ -14,6 +14,7 @@ POOL = 500
 
 
 def best(scores: NDArray[Any], k: int, above: float) -> Rows:
+    """The rows of the `k` highest `scores` that are over `above`, best first."""
     rows = np.flatnonzero(scores > above)
     if 0 < k < len(rows):
         kept = scores[rows]

@@ -53,6 +53,7 @@ class Index:
 
     @cached_property
     def rows_by_id(self) -> dict[str, int]:
+        """Each passage's row."""
         return {passage.id: row for row, passage in enumerate(self.passages)}
 
 

@@ -36,6 +36,7 @@ class RestrictedScorer:
     allowed: Callable[[Mapping[str, Any]], bool]
 
     def get_top_n(self, query: list[str], documents: list[Document], n: int) -> list[Document]:
+        """The best `n` of the allowed `documents` for the terms in `query`."""
         ranked = self.scorer.get_top_n(query, documents, n=len(documents))
         return [document for document in ranked if self.allowed(document.metadata)][:n]
 
@@ -48,9 +49,11 @@ class WithKeywords(Runnable):
         self._config: RunnableConfig = {"configurable": dict(context)}
 
     def invoke(self, input: Any, config: RunnableConfig | None = None, **bound: Any) -> Any:
+        """The node's result for `input`, with the context in `config` and the `bound` keywords amended."""
         return self._node.invoke(input, merge_configs(config, self._config), **self._amend(bound))
 
     async def ainvoke(self, input: Any, config: RunnableConfig | None = None, **bound: Any) -> Any:
+        """Like `invoke`."""
         if inherits_async_search(self._node):
             return await super().ainvoke(input, config, **bound)  # LangChain's default async search takes no keywords
         return await self._node.ainvoke(input, merge_configs(config, self._config), **self._amend(bound))

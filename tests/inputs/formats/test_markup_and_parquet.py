@@ -34,6 +34,11 @@ QUESTIONS = {
     "table.md": f"# Tests\n\n| id | query |\n|---|:--|\n| a | {A} |\n\nMore:\n\n| id | query |\n|-|-|\n| b | {B} |",
     "table.csv": f"| question | id |\n| --- | --- |\n| {A} | a |\n| {B} | b |\n",
     "list.txt": f"# Tests\n\n* {A}\n* {B}\n",
+    "fenced.yaml": f"```yaml\n- question:\xa0{A}\n- question: {B}\n```\n",
+    "fenced.txt": f"```markdown\n-\xa0{A}\n- {B}\n```\n",
+    "quoted.md": f"# Tests\n\n> {A}\n\n> {B}\n",
+    "headings.txt": f"## {A}\n## {B}\n",
+    "promptfoo.yaml": f"prompts: [p]\ntests:\n  - vars:\n      question: {A}\n  - vars:\n      question: {B}\n",
     "numbered.txt": f"1. {A}\n2. {B}\n",
 }
 
