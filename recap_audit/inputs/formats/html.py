@@ -134,7 +134,10 @@ class _Writer:
             self._contents(element)
             self._end_paragraph()
         else:
-            self._parts.append({"sup": "^", "button": " ", "label": " "}.get(tag, "") * _is_plain_text(element))
+            if tag == "sup" and re.fullmatch(r"[-−]?\d+", element.text or ""):
+                self._parts.append("^")  # or else 10 squared would read as 102
+            elif tag in ("button", "label"):
+                self._parts.append(" ")
             self._contents(element)
 
     def _contents(self, element: Any) -> None:
@@ -197,10 +200,6 @@ class _Writer:
             text = (self._marker or self._indent) + text
         self._blocks.append(Block(text, kind, level, tight=tight))
         self._marker, self._in_list = "", bool(self._indent)
-
-
-def _is_plain_text(element: Any) -> bool:
-    return bool(element.text) and not len(element)
 
 
 def _inline(element: Any) -> str:

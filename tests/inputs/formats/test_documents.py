@@ -72,7 +72,10 @@ def test_an_index_page_keeps_only_its_prose(save):
             "| Car | 12 |  | a\\|b |\n| Car | 1 | 2 | 3 |",
         ),
         ("<table><tr><td class=linenos><pre>1\n2</pre><td><pre>if a:\n  b</pre></table>", "if a:\n  b"),
-        ("<details><summary>Dogs?</summary>Free, up to 10<sup>2</sup> kg.</details>", "Dogs?\nFree, up to 10^2 kg."),
+        (
+            "<details><summary>Dogs?</summary>The 1<sup>st</sup> is free to 10<sup>2</sup> kg.</details>",
+            "Dogs?\nThe 1st is free to 10^2 kg.",
+        ),
     ],
 )
 def test_html_keeps_its_structure(save, page, expected):
