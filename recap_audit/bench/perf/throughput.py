@@ -70,7 +70,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Measure calls a second against a stand-in server.")
     parser.add_argument("corpus", type=Path)
     parser.add_argument("queries", type=Path)
-    parser.add_argument("--sample", type=int, default=20, help="How many queries; 20 take about a minute.")
+    parser.add_argument("--sample", type=int, default=15, help="How many queries; 15 take about a minute.")
     parser.add_argument("--profile", choices=("paper", "lean"), default="paper")
     options = parser.parse_args()
     retriever, queries = open_corpus(options.corpus), list(read_queries(options.queries))[: options.sample]

@@ -15,10 +15,12 @@ class CircuitBreaker:
         self._failures: defaultdict[str, Counter[str]] = defaultdict(Counter)
 
     def worked(self, step: str) -> None:
+        """A request of `step` has had a usable reply."""
         with self._lock:
             self._failures.pop(step, None)
 
     def trips(self, step: str, query_id: str) -> bool:
+        """Count a request of `step` that was given up for `query_id`. Returns whether the run should stop."""
         with self._lock:
             failures = self._failures[step]
             failures[query_id] += 1

@@ -1,4 +1,4 @@
-"""One bound for a whole run: calls in flight, requests and tokens a minute, and the provider's own refusals."""
+"""Limits a whole run's calls in flight and its requests and tokens a minute, and slows down after a 429."""
 
 import threading
 import time
@@ -11,14 +11,24 @@ _SPEED_UP = 0.25  # slots regained for each answered call
 
 
 class RateLimiter(Protocol):
-    """A InProcessRateLimiter, or a cluster's line to the one that its coordinator holds."""
+    """Hands out slots for model calls, in one process or across a cluster."""
 
-    def acquire(self, tokens: int, timeout: float) -> bool: ...
+    def acquire(self, tokens: int, timeout: float) -> bool:
+        """Take a slot for a call of about `tokens`. False if none came free in `timeout` seconds."""
 
-    def release(self, extra_tokens: int = 0, rate_limited: bool = False, retry_after: float | None = None) -> None: ...
+    def release(self, extra_tokens: int = 0, rate_limited: bool = False, retry_after: float | None = None) -> None:
+        """Give a slot back.
+
+        Args:
+            extra_tokens: How far the call's real size passed its estimate.
+            rate_limited: The provider was overloaded, so fewer calls should be in flight.
+            retry_after: The seconds for which no call should be sent.
+        """
 
 
 class InProcessRateLimiter:
+    """A RateLimiter for the threads of one process, within `limits`."""
+
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
         self._changed = threading.Condition()
@@ -27,7 +37,6 @@ class InProcessRateLimiter:
         self._paused_until = self._next_request = self._next_tokens = self._slowed_at = 0.0
 
     def acquire(self, tokens: int, timeout: float) -> bool:
-        """Take a slot for a call of about `tokens`. False if none came free in `patience` seconds."""
         deadline = time.monotonic() + timeout
         with self._changed:
             while True:
@@ -49,7 +58,6 @@ class InProcessRateLimiter:
             return True
 
     def release(self, extra_tokens: int = 0, rate_limited: bool = False, retry_after: float | None = None) -> None:
-        """`extra_tokens` is how far the call's real size passed its estimate."""
         with self._changed:
             now = time.monotonic()
             if self._limits.tokens_per_minute:
@@ -58,7 +66,7 @@ class InProcessRateLimiter:
                 self._paused_until = max(self._paused_until, now + retry_after)
             if not rate_limited:
                 self._allowed = min(self._limits.concurrency, self._allowed + _SPEED_UP)
-            elif now - self._slowed_at > 0.25:  # a burst of refusals is one signal
+            elif now - self._slowed_at > 0.25:  # a burst of 429s is one signal
                 self._allowed = max(1.0, min(self._allowed, self._in_flight) * _SLOW_DOWN)
                 self._slowed_at = now
             self._in_flight -= 1

@@ -1,7 +1,8 @@
 """OpenAI, through chat completions or the Responses API."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from langchain_core.messages import AIMessage
@@ -70,6 +71,9 @@ class OpenAI(Provider):
             if client := getattr(self.llm, root):
                 fields[root] = client.with_options(max_retries=0, timeout=self.timeout)
                 fields[completions] = fields[root].chat.completions
+        if "client" in fields:
+            raw = fields["client"].with_raw_response  # it belongs to our copy of the client
+            raw.create = partial(_create_without_type_walk, raw.create)
         return fields
 
     def watch(self, model: Any) -> bool:
@@ -128,3 +132,11 @@ class OpenAI(Provider):
 
     def _uses_responses(self, model: Any) -> bool:
         return private_apis.may_use_responses_api(model, self.arguments)
+
+
+def _create_without_type_walk(create: Callable[..., Any], *, messages: Any, extra_body: Any = None, **more: Any) -> Any:
+    """The SDK walks each message through all of its message types, which takes a sixth of a call's CPU time.
+
+    LangChain's messages are plain JSON already, so they go in `extra_body`. The request is the same.
+    """
+    return create(messages=[], extra_body={**(extra_body or {}), "messages": messages}, **more)
