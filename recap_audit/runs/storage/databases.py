@@ -42,14 +42,17 @@ class Sqlite:
         self._lock = threading.Lock()
         self._journal = _connect(folder / JOURNAL)
         self._journal.isolation_level = None
+        # Reads have their own connection, so that a paid reply never waits behind them to be saved.
+        self._reader, self._reader_lock = _connect(folder / JOURNAL), threading.Lock()
         self.checkpointer = SqliteSaver(_connect(folder / CHECKPOINTS), serde=serializer())
 
     @contextmanager
     def transaction(self, write: bool = True) -> Iterator[Execute]:
+        if not write:
+            with self._reader_lock:
+                yield self._reader.execute
+            return
         with self._lock:
-            if not write:
-                yield self._journal.execute
-                return
             self._journal.execute("BEGIN IMMEDIATE")
             with self._journal:  # commits, or rolls back
                 yield self._journal.execute
@@ -61,6 +64,8 @@ class Sqlite:
                 execute(table)
 
     def close(self, compact: bool = False) -> None:
+        with self._reader_lock:
+            self._reader.close()
         for connection, lock in ((self._journal, self._lock), (self.checkpointer.conn, self.checkpointer.lock)):
             with lock:
                 if compact:
