@@ -100,7 +100,8 @@ class Sent:
             "prompt_tokens_details": {"cached_tokens": used.cached, "cache_write_tokens": used.written},
             "completion_tokens_details": {"reasoning_tokens": used.reasoning},
         }
-        choice = {"index": 0, "message": message, "finish_reason": ending or "stop"}
+        choice = {"index": 0, "message": message, "finish_reason": "stop"}
+        choice |= ending if isinstance(ending, dict) else {"finish_reason": ending or "stop"}
         return {"id": "1", "object": "chat.completion", "model": model, "choices": [choice], "usage": usage}
 
     def _responses(self, text, data, ending, used, model):

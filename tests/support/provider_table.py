@@ -209,7 +209,10 @@ OPENROUTER = COMPATIBLE.plus(
         ],
         "too_long": [inside_200(400, "Provider returned error", raw="prompt is too long")],
     },
-    {"filtered": ["content_filter"], "retried": ["error"]},
+    {
+        "filtered": ["content_filter", {"native_finish_reason": "RECITATION"}],
+        "retried": ["error", {"error": {"code": 502, "message": "The upstream broke off"}}],
+    },
 )
 LITELLM = COMPATIBLE.plus(
     {
@@ -218,7 +221,7 @@ LITELLM = COMPATIBLE.plus(
         "too_long": [openai_error(400, "litellm.ContextWindowExceededError: no", "400")],
         "filtered": [openai_error(400, "litellm.ContentPolicyViolationError: no", "400")],
     },
-    {"filtered": ["guardrail_intervened", "content_filter"]},
+    {"filtered": ["content_filter", {"provider_specific_fields": {"native_finish_reason": "guardrail_intervened"}}]},
 )
 
 

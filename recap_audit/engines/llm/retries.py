@@ -125,7 +125,7 @@ class Retries:
 def error_that_ends_run(fault: Fault, client: ModelClient) -> Exception | None:
     """What to raise if no call to `client` can succeed after `fault` until the user acts, or for a long time."""
     if fault.kind == "setup":
-        return SetupError(f"The provider turned down {client.name}. {client.provider.setup_advice} {fault}")
+        return SetupError(f"The model {client.name} can't be used. {client.provider.setup_advice} {fault}")
     if fault.kind == "no_credit":
         return Halted(f"The account is out of credit or quota. {fault}")
     if (fault.retry_after or 0) > LONGEST_PAUSE:

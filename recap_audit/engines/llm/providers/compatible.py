@@ -4,7 +4,7 @@ import re
 from typing import Any
 from urllib.parse import urlsplit
 
-from recap_audit.engines.llm.errors import ErrorRules
+from recap_audit.engines.llm.errors import ErrorRules, Kind
 from recap_audit.engines.llm.exchange import Exchange
 from recap_audit.engines.llm.pricing import LOCAL, price_list_at
 from recap_audit.engines.llm.providers import azure, bedrock, gemini, litellm, ollama, openrouter, vllm
@@ -53,6 +53,12 @@ class Compatible(OpenAI):
         if is_ollama or not _OPENAI_MODEL.match(self.name):
             self.limit_names = ("max_tokens", "max_completion_tokens")  # Ollama, for one, ignores the newer name
             self.framing_tokens = 800
+
+    def ending(self, message: Any, exchange: Exchange) -> tuple[Kind, str] | None:
+        if found := super().ending(message, exchange):
+            return found
+        upstream = openrouter.upstream_ending(exchange.body)
+        return (kind, upstream) if upstream and (kind := self.rules.kind_of_ending(upstream)) else None
 
     def reported_cost(self, message: Any, exchange: Exchange) -> float | None:
         metadata = message.response_metadata

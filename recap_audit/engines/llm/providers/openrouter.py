@@ -21,6 +21,15 @@ RULES = ErrorRules(
 )
 
 
+def upstream_ending(body: Mapping[str, Any]) -> str:
+    """How the upstream's reply in `body` ended. The usual finish reason may say "stop" all the same."""
+    choices = body.get("choices")
+    choice = choices[0] if isinstance(choices, list) and choices and isinstance(choices[0], dict) else {}
+    # LiteLLM keeps the same field one level down.
+    native = {**(choice.get("provider_specific_fields") or {}), **choice}.get("native_finish_reason")
+    return "error" if choice.get("error") else str(native or "")
+
+
 def reported_cost(usage: Mapping[str, Any]) -> float | None:
     """The dollars in a reply's `usage`. With the user's own upstream key, that provider bills its part too."""
     cost = usage.get("cost")
