@@ -63,7 +63,7 @@ def read_queries(
     if Path(path, "queries.jsonl").is_file():
         path = Path(path, "queries.jsonl")
     rows = partial(_file_rows, path, header_names(mapping))
-    source = LogSource(rows, str(path), f"{path}, row", mapping, id_key, ignore_log, limit, sample, seed)
+    source = LogSource(rows, str(path), f"{path}, row", mapping, id_key, ignore_log, limit, sample, seed, Path(path))
     queries, summary = LogReader(source).read()
     if not queries:
         raise SetupError(f"{path} holds no query. Add one a line, or give another file.")

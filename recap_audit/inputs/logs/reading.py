@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
+from pathlib import Path
 
 from recap_audit.errors import SetupError
 from recap_audit.inputs.columns import listing, quoted
@@ -41,6 +42,7 @@ class LogSource:
     limit: int | None = None
     sample: int | None = None
     seed: int = 0
+    path: Path | None = None  # None for rows given from Python
 
 
 class LogReader:

@@ -1,7 +1,8 @@
 """Reads a log as release 0.1 did, so that a run which it began resumes with the same ids and inputs.
 
 Stored runs depend on these rules, so they never change. That release knew fewer column names and no tool but
-LangSmith. It dropped earlier turns, kept reasoning, and didn't decode JSON or look inside search engines' hits.
+LangSmith. It dropped earlier turns, kept reasoning, and didn't decode JSON or look inside search engines' hits. It read
+markup line by line, so a list's bullets and numbers were part of its questions.
 """
 
 import re
@@ -9,10 +10,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from recap_audit.inputs.columns import names
-from recap_audit.inputs.formats.grid import Row
+from recap_audit.inputs.columns import header_names, names
+from recap_audit.inputs.formats.delimited import delimited_lines
+from recap_audit.inputs.formats.encodings import TextFile
+from recap_audit.inputs.formats.grid import Row, named_rows
+from recap_audit.inputs.formats.json_rows import is_json
 from recap_audit.inputs.formats.literals import unpack
+from recap_audit.inputs.formats.parquet import is_parquet
 from recap_audit.inputs.formats.values import BadValue, as_text
+from recap_audit.inputs.formats.workbooks import is_workbook
 from recap_audit.inputs.logs import langsmith
 from recap_audit.inputs.logs.chat_messages import read_messages
 from recap_audit.inputs.logs.documents import holds_langchain_documents
@@ -95,7 +101,11 @@ class ReleasedReader(LogReader):
     readers = (langsmith,)
 
     def _rows(self) -> Iterator[Row]:
-        return self._source.rows(_NAMES.known)
+        path = self._source.path
+        if path is None or is_workbook(path) or is_parquet(path) or is_json(file := TextFile(path)):
+            return self._source.rows(_NAMES.known)
+        known = _NAMES.known | header_names(self._source.columns)
+        return named_rows(delimited_lines(file, known), path, known)
 
 
 def without_conversations(queries: Sequence[Query]) -> list[Query]:

@@ -163,3 +163,12 @@ def test_the_ids_and_inputs_of_release_0_1(save):
         "q-3a0cfd543b34",
         "q-0ed7dacb1620",
     ]
+
+
+def test_release_0_1_kept_a_lists_numbers(save):
+    queries = read_queries(save("q.txt", "1. Who runs it?\n2. What does it cost?\n"))
+    assert [one.query for one in queries] == ["Who runs it?", "What does it cost?"]
+    assert [(one.id, one.query) for one in as_release_0_1(queries)] == [
+        ("q-0e5be4d63dd6", "1. Who runs it?"),
+        ("q-a75c6e6ce170", "2. What does it cost?"),
+    ]
