@@ -80,6 +80,11 @@ def signal_of(values: Sequence[Shift], upside: float = 0.0) -> Signal | None:
     return Signal(base=fmean(base), new=fmean(new), change=change, queries=len(values))
 
 
+def is_sure_gain(values: Sequence[Shift], change: Interval) -> bool:
+    """Whether `change` would exclude zero even if the local scorer favoured the new documents as much as it may."""
+    return change.low > fmean(one.doubt for one in values)
+
+
 def detectable_drop(values: Sequence[Shift], max_drop: float) -> float | None:
     """The smallest true drop that a sample like this one would call a regression four times in five.
 
@@ -114,7 +119,7 @@ def decide(measured: Measurements, rules: Rules, unmet_preconditions: Sequence[s
     moved = f"{'fell' if change.mean < 0 else 'rose'} by {abs(change.mean):.3f}" if change.mean else "did not change"
     found = f"Topic coverage {moved} (95% interval {span(change)})"
     fell_too_far, surely_fell = -change.mean > rules.max_drop + _ROUNDING, change.high < 0
-    improved = change.low > 0
+    improved = is_sure_gain(measured.topics, change)
     gone, surely_gone = _index_loss(measured, rules)
     if fell_too_far and surely_fell:
         return Ruling("regression", [f"{found}, more than the {allowed} allowed.", *gone])

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
+from typing import NamedTuple
 
 from recap_audit.gate.matching import Places, Text, held, mostly_held
 from recap_audit.runs.run import Run
@@ -77,6 +78,13 @@ class Evidence:
         return [math.fsum(math.log(1 + len(matches) / frequency[term]) for term in match) for match in matches]
 
 
+class Chance(NamedTuple):
+    """A document's chance of stating a topic. Copies and cuts of one text share a `group`, which counts once."""
+
+    group: int
+    value: float
+
+
 @dataclass(eq=False)
 class KnownTopic:
     """Something that a good answer needs. One served document that backs it is enough to cover it."""
@@ -85,7 +93,7 @@ class KnownTopic:
     weight: float
     sources: dict[Evidence, str]  # each document that backs it, with the topic's label in that document's audit
     doubt: float = 0.0  # the chance that it isn't needed at all; only the local scorer states one
-    similar: dict[Text, float] = field(default_factory=dict)  # the chance that another document says the same
+    similar: dict[Text, Chance] = field(default_factory=dict)  # that another document says the same
 
     def held_by(self, documents: Sequence[Text]) -> list[Evidence]:
         """The sources whose relevant part is in `documents`."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from recap_audit.analysis.scoring import whole_id
 from recap_audit.errors import SetupError
-from recap_audit.gate.evidence import MAJOR, Evidence, KnownTopic
+from recap_audit.gate.evidence import MAJOR, Chance, Evidence, KnownTopic
 from recap_audit.gate.matching import Text, mostly_held
 from recap_audit.gate.pool import Pool
 from recap_audit.inputs.qrels import decode_id, read_grades
@@ -128,5 +128,5 @@ def _named(name: str, ids: Collection[str]) -> list[str]:
     return [name] if name in ids else [doc_id for doc_id in ids if whole_id(doc_id) == name]
 
 
-def _without(chances: Mapping[Text, float], texts: Collection[Text]) -> dict[Text, float]:
+def _without(chances: Mapping[Text, Chance], texts: Collection[Text]) -> dict[Text, Chance]:
     return {text: chance for text, chance in chances.items() if text not in texts}

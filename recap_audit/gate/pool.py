@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from recap_audit.gate.evidence import Evidence, KnownTopic, RunEvidence, label_similarity
+from recap_audit.gate.evidence import Chance, Evidence, KnownTopic, RunEvidence, label_similarity
 from recap_audit.gate.matching import Text, same_texts, shared
 
 Floats = NDArray[np.float64]
@@ -52,7 +52,7 @@ class Pool:
 
     topics: list[KnownTopic]
     # From the local scorer only: the chance that a document states a topic of another one, in other words.
-    stand_ins: dict[Text, float] = field(default_factory=dict)
+    stand_ins: dict[Text, Chance] = field(default_factory=dict)
 
     def covered(self, served: Sequence[Text]) -> Covered:
         """How far `served` covers each topic."""
@@ -75,9 +75,9 @@ def unlike(topic: KnownTopic, served: Sequence[Text]) -> float:
     return _none_of(topic.similar, served)
 
 
-def _none_of(chances: dict[Text, float], served: Sequence[Text]) -> float:
-    """A second copy of a text is no second chance."""
-    return math.prod({text.squashed: 1 - chances[text] for text in served if text in chances}.values())
+def _none_of(chances: dict[Text, Chance], served: Sequence[Text]) -> float:
+    highest = dict(sorted(chances[text] for text in served if text in chances))  # of each group
+    return math.prod(1 - value for value in highest.values())
 
 
 def _unserved_share(topic: KnownTopic, served: Sequence[Text]) -> float:

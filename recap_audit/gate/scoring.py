@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from recap_audit.engines.local.engine import LocalEngine
-from recap_audit.gate.evidence import Evidence, KnownTopic, RunEvidence
+from recap_audit.gate.evidence import Chance, Evidence, KnownTopic, RunEvidence
 from recap_audit.gate.matching import Text, same_texts
 from recap_audit.gate.pool import Floats, Pool
 from recap_audit.runs.storage.manifest import Manifest
@@ -63,30 +63,35 @@ def scored_pool(query: str, audits: Sequence[RunEvidence], served: Sequence[Text
     if not texts:
         return Pool([])
     chances = list(scorer(query, [text.passage for text in texts]))
+    groups = same_texts(texts)
+    group_of = {at: number for number, group in enumerate(groups) for at in group}
+    best = [max(chances[at] for at in group) for group in groups]
     position = {keys[text]: at for at, text in enumerate(texts)}
-    places = {text: position[key] for text, key in keys.items() if key in position}
+    places = {text: (position[key], group_of[position[key]]) for text, key in keys.items() if key in position}
     similarity = _shared_terms(texts) ** 2
 
     topics = []
-    for group in same_texts(texts):
-        whole, chance = texts[group[0]], max(chances[at] for at in group)
-        if chance**_POWER <= _NEGLIGIBLE * max(chances) ** _POWER:
+    for group, chance in zip(groups, best, strict=True):
+        whole = texts[group[0]]
+        if chance**_POWER <= _NEGLIGIBLE * max(best) ** _POWER:
             continue
         sources = [source for at in group for source in known.get(keys[texts[at]], ())]
         label = _label(whole, query)
         copies = (texts[at] for at in group if len(texts[at].words) >= _COPY_LENGTH * len(whole.words))
         sources += [Evidence(copy, query, [label]) for copy in copies if keys[copy] not in known]
         row = similarity[group[0]].tolist()
+        # Toward other topics a chunk stands for its whole text, so that new boundaries alone change nothing.
+        similar = {text: Chance(n, row[at if groups[n] is group else groups[n][0]]) for text, (at, n) in places.items()}
         topics.append(
             KnownTopic(
                 label=label,
                 weight=chance**_POWER,
                 sources={source: source.labels[0] for source in sources},
                 doubt=max(_LEAST_DOUBT, 1 - chance),
-                similar={text: row[at] for text, at in places.items()},
+                similar=similar,
             )
         )
-    return Pool(topics, {text: _STAND_IN * chances[at] for text, at in places.items()})
+    return Pool(topics, {text: Chance(n, _STAND_IN * best[n]) for text, (_, n) in places.items()})
 
 
 def _content(text: Text) -> tuple[str, str]:

@@ -38,6 +38,8 @@ def test_a_gain_is_an_improvement_unless_it_may_be_chance(run):
     found = compare(run(holding("a")), run(holding("ab")))
     assert (found.verdict, found.improved, found.exit_code, found.headline) == ("pass", True, 0, "pass: an improvement")
     assert not ruling([0.2] + [0] * 29).improved
+    traded = decide(Measurements([Shift(0.8, 0.83, doubt=0.02)] * 30), Rules())
+    assert (traded.verdict, traded.improved) == ("pass", False)
 
 
 def test_a_small_sure_fall_passes_with_a_warning():

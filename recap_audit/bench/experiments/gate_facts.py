@@ -184,11 +184,10 @@ def main(
     dataset: Annotated[Path, typer.Argument(help="A BEIR folder with facts.jsonl.", exists=True, file_okay=False)],
     out: Annotated[Path, typer.Option(help="For audits and changed corpora, which a second call reuses.")],
     baseline: Annotated[Path | None, typer.Option(help="A model's audit: hybrid search at k = 10.")] = None,
-    model: Annotated[
-        str | None, typer.Option(help="That audit's model, to judge what the other searches serve.")
-    ] = None,
+    model: Annotated[str | None, typer.Option(help="That audit's model, to judge what tune's grid serves.")] = None,
     base_url: Annotated[str | None, typer.Option(help="The model's server.")] = None,
     held_out: Annotated[bool, typer.Option("--held-out", help="Only the held-out half of the questions.")] = False,
+    min_queries: Annotated[int, typer.Option(help="As for the gate. Lower it for a small baseline.")] = 20,
     seed: Annotated[int, typer.Option(help="Decides which documents are removed.")] = 0,
 ) -> None:
     """Print, as JSON, how the gate's verdicts and tune's ranking agree with the answer key."""
@@ -197,11 +196,11 @@ def main(
     data.queries = [query for query in data.queries if not held_out or is_held_out(query.query)]
     if base and model:  # in one pass for all changes; the verdicts stay in the baseline's folder
         limits = Limits(timeout=3600, concurrency=64)
-        tune(base, corpus=dataset, search=GRID["search"], llm=load_model(model, base_url), limits=limits)
+        tune(base, corpus=dataset, **GRID, llm=load_model(model, base_url), limits=limits)
     trials = [Change(f"vital passages, trial {trial}", trial=trial) for trial in range(1, TRIALS + 1)]
     run = base or data.audit(data.retriever(Change("baseline")))
     tuned = measure_tune(run, dataset, data.queries, data.fact_coverage)
-    removals, changes = (measure_changes(data, group, base) for group in (trials, CHANGES))
+    removals, changes = (measure_changes(data, group, base, min_queries=min_queries) for group in (trials, CHANGES))
     found = {"dataset": dataset.resolve().name, "engine": run.manifest.engine, "questions": len(data.queries)}
     found |= {"summary": tally(removals, changes), "tune": tuned, "removals": removals, "changes": changes}
     print(json.dumps(found, indent=2))

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from recap_audit.analysis.statistics import Interval
-from recap_audit.gate.decision import TOLERANCE, Rules, by_question, signal_of
-from recap_audit.gate.pool import Covered
+from recap_audit.gate.decision import TOLERANCE, Rules, by_question, is_sure_gain, signal_of
+from recap_audit.gate.pool import Covered, Shift
 from recap_audit.gate.result import signed, span
 from recap_audit.gate.tuning.result import Recommendation
 from recap_audit.retrievers.fingerprints import digest
@@ -36,7 +36,7 @@ class Sample:
 
     def coverage(self, name: str) -> float:
         """A candidate's mean topic coverage."""
-        return fmean(one.new for one in by_question((asked, by[name].shift_to(by[name])) for asked, by in self.rows))
+        return fmean(one.new for one in self._shifts(name, name))
 
     def cautious_coverage(self, name: str) -> float:
         """The same, without the credit that parts of documents may not deserve."""
@@ -44,9 +44,16 @@ class Sample:
 
     def change(self, base: str, new: str) -> Interval:
         """The coverage of `new` minus that of `base`, with its paired interval."""
-        signal = signal_of(by_question((asked, by[base].shift_to(by[new])) for asked, by in self.rows))
+        signal = signal_of(self._shifts(base, new))
         assert signal is not None
         return signal.change
+
+    def is_better(self, base: str, new: str) -> bool:
+        """Whether `new` surely covers more than `base`."""
+        return is_sure_gain(self._shifts(base, new), self.change(base, new))
+
+    def _shifts(self, base: str, new: str) -> list[Shift]:
+        return by_question((asked, by[base].shift_to(by[new])) for asked, by in self.rows)
 
 
 def recommend(
@@ -87,7 +94,7 @@ class _Test:
             text = f"Keep “{chosen}”. No candidate of its size or smaller did better on the queries used for choosing."
             return Recommendation(candidate=chosen, chosen=chosen, text=text)
         gain, result = self._against_today(chosen)
-        if gain.low > 0:
+        if self.rest.is_better(self.current, chosen):
             return Recommendation(candidate=chosen, chosen=chosen, gain=gain, text=f"Use “{chosen}”. {result}")
         text = f"The sample can't tell. “{chosen}” led on half of the queries. {result}"
         return Recommendation(candidate=None, chosen=chosen, gain=gain, text=text)
@@ -100,7 +107,7 @@ class _Test:
             claim = f"“{chosen}” came close to the best, “{best}”, on half of the queries"
             result = f"{result} Against the best it is {signed(behind.mean)} ({span(behind)})."
         else:
-            holds = chosen == self.current or gain.low > 0
+            holds = chosen == self.current or self.rest.is_better(self.current, chosen)
             claim = f"“{chosen}” is itself the best, and nothing smaller came close on half of the queries"
         text = " ".join(f"{claim}. {result}".split())
         return Recommendation(
