@@ -22,12 +22,12 @@ def settings_page() -> Iterator[str]:
     yield "# Settings and limits"
     yield (
         "Settings shape the result, so a run can't be resumed with other settings. Limits may change on resume.\n"
-        "In Python, pass `Settings(...)` and `Limits(...)`. On the command line, `--set NAME=VALUE` reaches all of them."
+        "In Python, pass `Settings(...)` and `Limits(...)`. On the command line, `--set NAME=VALUE` sets any."
     )
     yield "## Settings"
     yield (
-        "What you set overrides the profile. If you change `probes`, `depth`, `query_depth` or `max_iter`, the profile's\n"
-        "`max_candidates` is lifted. [The method](../method.md) explains the steps, and [Cost](../cost.md) the savings."
+        "What you set overrides the profile. If you change `probes`, `depth`, `query_depth` or `max_iter`, the\n"
+        "profile's `max_candidates` is lifted. See also [the method](../method.md) and [cost](../cost.md)."
     )
     yield _table(
         ["Setting", "`paper`", "`lean`, model", "`lean`, local", "Meaning"],

@@ -51,7 +51,7 @@ def tabulate(bench: ExperimentSetup, trials: Trials) -> list[Table]:
             }
         )
     rows.append({"name": "remove none", "queries": len(before), "gap_count": mean(values(reference, "gap_count"))})
-    note = "Only queries with gold in D0 count. The shares are of removed documents."
+    note = "Only queries that were served gold count. The shares are of removed documents."
     return [Table("deletion", "Gold removed from D0", rows, note, plot=["surfaced_again", "kept_again"])]
 
 

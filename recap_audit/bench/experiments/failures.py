@@ -16,7 +16,7 @@ TAGS = (
     "round limit",
     "judge rejected gold",
     "low topic yield",
-    "no gold in D0",
+    "no gold served",
 )
 
 
