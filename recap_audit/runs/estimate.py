@@ -35,6 +35,7 @@ class Scenario(Record):
 
     rounds: int  # at most; the settings may allow fewer
     goes_on: float  # with `track_facts`, the chance that a round leaves something lacking and is followed by another
+    asks: float  # with `track_facts`, the share of the allowed probes that the model writes
     new_share: float  # of what the probes after a round's first bring, how much is new
     topics: int
     reply_scale: float
@@ -42,9 +43,9 @@ class Scenario(Record):
 
 
 SCENARIOS = {
-    "low": Scenario(rounds=1, goes_on=0, new_share=0.0, topics=1, reply_scale=0.3, token_scale=0.8),
-    "likely": Scenario(rounds=2, goes_on=0.25, new_share=0.5, topics=5, reply_scale=1.0, token_scale=1.0),
-    "high": Scenario(rounds=100, goes_on=1, new_share=1.0, topics=15, reply_scale=2.0, token_scale=1.25),
+    "low": Scenario(rounds=1, goes_on=0, asks=0.2, new_share=0.0, topics=1, reply_scale=0.3, token_scale=0.8),
+    "likely": Scenario(rounds=2, goes_on=0.12, asks=0.55, new_share=0.5, topics=5, reply_scale=1.0, token_scale=1.0),
+    "high": Scenario(rounds=100, goes_on=1, asks=1, new_share=1.0, topics=15, reply_scale=2.0, token_scale=1.25),
 }
 
 
@@ -153,9 +154,9 @@ def _calls(sampled: _Sampled, scenario: Scenario) -> Iterator[_Call]:
         yield _Call(requests.rewrite(ctx), 25)
     if sampled.needs_answer and initial:
         yield _Call(requests.answer(ctx, [item.passage for item in initial]), 100)
-    yield _Call(requests.extract(ctx), 150 if facts else 50)
+    yield _Call(requests.extract(ctx), 120 if facts else 50)
     for batch in plan_batches(ctx, "reconcile", initial):
-        yield _Call(requests.reconcile(ctx, [item.passage for item in batch]), (20 if facts else 45) * len(batch))
+        yield _Call(requests.reconcile(ctx, [item.passage for item in batch]), (14 if facts else 45) * len(batch))
     if settings.ledger and not facts:
         yield _Call(requests.ledger(ctx), 40)
     yield from _rounds(ctx, sampled.pool, scenario)
@@ -168,7 +169,7 @@ def _rounds(ctx: StepContext, pool: list[Passage], scenario: Scenario) -> Iterat
     remaining = settings.max_candidates or math.inf
     for number in range(min(scenario.rounds, settings.max_iter)):
         chance = scenario.goes_on**number if facts else 1.0
-        yield _Call(requests.generate(ctx), (12 if facts else 45) * settings.probes, chance)
+        yield _Call(requests.generate(ctx), (8 if facts else 45) * settings.probes, chance)
         for _ in range(settings.probes if settings.reformulations else 0):
             yield _Call(requests.reformulate(ctx, Probe(question=question)), 25 * settings.reformulations, chance)
         below_cut = 0 if number else min(settings.query_depth, max(0, len(pool) - len(ctx.case.initial)))
@@ -179,7 +180,7 @@ def _rounds(ctx: StepContext, pool: list[Passage], scenario: Scenario) -> Iterat
         judged = found[: kept + round((count - kept) * settings.screen_sample)]
         batches = plan_batches(ctx, "judge", judged)
         for batch in batches:
-            each = 8 if facts else 45 if settings.batch_tokens else 65
+            each = 4 if facts else 45 if settings.batch_tokens else 65
             yield _Call(requests.judge(ctx, [item.passage for item in batch]), each * len(batch), chance)
         if scenario.new_share and len(batches) > facts:
             yield _Call(requests.dedup(ctx, [_LABEL] * scenario.topics), (5 if facts else 45) * scenario.topics, chance)
@@ -187,6 +188,7 @@ def _rounds(ctx: StepContext, pool: list[Passage], scenario: Scenario) -> Iterat
 
 def _from_probes(settings: Settings, found: int, initial: int, scenario: Scenario) -> float:
     depth = min(settings.depth, found)
-    searches = settings.probes * (1 + settings.reformulations)
+    probes = max(1, settings.probes * scenario.asks) if settings.track_facts else settings.probes
+    searches = probes * (1 + settings.reformulations)
     first = depth if scenario.new_share == 1 else max(0, depth - initial)
     return first * (1 if scenario.new_share else 0.5) + (searches - 1) * depth * scenario.new_share
