@@ -1,10 +1,5 @@
-"""How many of the calls a second that its concurrency allows does a run make?
+"""How many of the calls a second that its concurrency allows a run really makes. Measure it on an idle machine."""
 
-Run it alone with `python -m recap_audit.bench.perf.throughput CORPUS QUERIES`, on an idle machine.
-"""
-
-import argparse
-import json
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -15,7 +10,6 @@ from langchain_openai import ChatOpenAI
 
 from recap_audit.auditor import Auditor
 from recap_audit.bench.perf.speed_server import slow_server
-from recap_audit.inputs.queries import read_queries
 from recap_audit.retrievers.builtin import open_corpus
 from recap_audit.state.records import Query
 from recap_audit.state.settings import Limits, Profile, Settings
@@ -29,6 +23,12 @@ class Timed(NamedTuple):
     wall: float
     cpu: float
     value: Any
+
+
+def measure_throughput(corpus: Path, queries: Sequence[Query]) -> dict[str, float]:
+    """The throughput of `paper` on `queries`, over the documents in `corpus`."""
+    with TemporaryDirectory() as folder:
+        return throughput(open_corpus(corpus), queries, "paper", Path(folder))
 
 
 def throughput(retriever: Any, queries: Sequence[Query], profile: Profile, folder: Path) -> dict[str, float]:
@@ -63,21 +63,3 @@ def timed(work: Callable[[], Any]) -> Timed:
     wall, cpu = time.perf_counter(), time.process_time()
     value = work()
     return Timed(time.perf_counter() - wall, time.process_time() - cpu, value)
-
-
-def main() -> None:
-    """Print the figures as JSON."""
-    parser = argparse.ArgumentParser(description="Measure calls a second against a stand-in server.")
-    parser.add_argument("corpus", type=Path)
-    parser.add_argument("queries", type=Path)
-    parser.add_argument("--sample", type=int, default=15, help="How many queries; 15 take about a minute.")
-    parser.add_argument("--profile", choices=("paper", "lean"), default="paper")
-    options = parser.parse_args()
-    retriever, queries = open_corpus(options.corpus), list(read_queries(options.queries))[: options.sample]
-    with TemporaryDirectory() as folder:
-        figures = throughput(retriever, queries, options.profile, Path(folder))
-    print(json.dumps({name: round(value, 3) for name, value in figures.items()}))
-
-
-if __name__ == "__main__":
-    main()
