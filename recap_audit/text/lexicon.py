@@ -4,6 +4,7 @@ A tokenizer's pieces are numbered from common to rare, and rare words take sever
 whether it is usually written with a capital.
 """
 
+import hashlib
 import math
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
@@ -19,7 +20,10 @@ _MAX_WORD_CHARS = 40
 
 
 class Word(NamedTuple):
+    """A word's search term, and what its spelling tells of it."""
+
     term: str
+    key: int  # a hash of the term, the same in every process
     rarity: float  # about 1 for "new", 6 for "Okafor"; it follows inverse document frequency
     tokens: tuple[int, ...]
     capitalised: bool  # usually written with a capital, however it is written here
@@ -27,6 +31,7 @@ class Word(NamedTuple):
 
 
 def content_words(text: str) -> list[Word]:
+    """The words of `text` that are not stop words."""
     return [look_up(word) for word in words(text) if word not in STOP_WORDS]
 
 
@@ -34,15 +39,16 @@ def content_words(text: str) -> list[Word]:
 def look_up(word: str) -> Word:
     """`word` is folded, as `words` gives it."""
     term = stem(word)
+    key = int.from_bytes(hashlib.blake2b(term.encode(errors="replace"), digest_size=7).digest())
     lower, capital = _pieces(word), _pieces(word.title())
     if word.isdigit():
-        return Word(term, min(4.0, 0.5 + 0.75 * len(word)), lower, False, False)
+        return Word(term, key, min(4.0, 0.5 + 0.75 * len(word)), lower, False, False)
     usual = min(lower, capital, key=_cost)
     root = usual if term == word else min(usual, _pieces(term), key=_cost)
     first = math.log(max(root[0], 300)) if len(root) == 1 else 10.4
     rarity = 0.62 * first - 2.8 + 1.05 * (len(root) > 1) + 0.8 * (len(root) > 2) + 0.45 * (len(usual) > 1)
     capitalised = len(capital) < len(lower) or (len(lower) == 1 and usual != lower)
-    return Word(term, rarity, usual, capitalised, usual != lower or len(root) > 2)
+    return Word(term, key, rarity, usual, capitalised, usual != lower or len(root) > 2)
 
 
 def meaning(found: Iterable[Word]) -> NDArray[np.float32]:

@@ -27,7 +27,7 @@ _SITE_WORD = re.compile(
 
 
 def plain_text(text: str) -> str:
-    """`text` without Markdown, reStructuredText or HTML markup, and with each paragraph, heading or item on one line."""
+    """`text` without Markdown, reStructuredText or HTML markup, with each paragraph, heading or item on one line."""
     text = _INLINE_TAG.sub("", _BLOCK_TAG.sub("\n\n", _NOISE.sub("", text).replace("</td>", " ")))
     text = _EMPHASIS.sub(r"\2", _ROLE.sub(r"\1", _LINK.sub(r"\1", text)))
     text = re.sub(r"&#?\w{1,8};", lambda entity: html.unescape(entity.group()), text)

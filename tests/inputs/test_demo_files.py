@@ -6,7 +6,7 @@ from recap_audit.inputs.queries import read_queries
 
 def test_the_demo_files_agree():
     passages, qrels = list(read_corpus(DEMO_CORPUS)), read_qrels(DEMO_QRELS)
-    assert len(passages) >= 130
+    assert len(passages) >= 160
     assert all(passage.title and passage.source and 40 <= len(passage.text.split()) <= 90 for passage in passages)
     assert qrels.keys() == {query.id for query in read_queries(DEMO_QUERIES)}
     assert set().union(*qrels.values()) < {passage.id for passage in passages}

@@ -1,142 +1,91 @@
-"""Fits the local engine's five networks in turn, each on what the earlier ones say.
+"""Fits the scorer's models in turn, each on what the earlier ones say, and then chooses its thresholds."""
 
-A query's features always come from networks that were fitted without its fold. So a later network learns how far to
-trust the earlier ones on queries that they have not seen.
-"""
-
-import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from statistics import fmean
 
 import numpy as np
-from numpy.typing import NDArray
 
-from recap_audit.bench.fit.network import FOLDS, Rows, averaged, fit_folds
-from recap_audit.engines.local.bridge_phrases import best_leads, lead_features
-from recap_audit.engines.local.documents import read
-from recap_audit.engines.local.evidence_scores import weigh
-from recap_audit.engines.local.links import link_features
-from recap_audit.engines.local.matching import Matches, direct_features
-from recap_audit.engines.local.network import Features, Network, Weights, as_matrix
-from recap_audit.engines.local.question import parse
-from recap_audit.engines.local.scoring import candidate_features, match, match_round, round_passages
-from recap_audit.engines.protocol import StepContext
-from recap_audit.errors import SetupError
-from recap_audit.state.records import Candidate, Passage
+from recap_audit.bench.fit.examples import STEP_SHARE, Example
+from recap_audit.bench.fit.regression import Rows, Table
+from recap_audit.engines.local.bridges import link_features
+from recap_audit.engines.local.scoring import Scores
+from recap_audit.engines.local.verdicts import MAX_LEADS
+from recap_audit.engines.local.weights import WITH_ENCODER, Model, Weights
+from recap_audit.text.encoders import Encoder
 
-MAX_GOLD_SOURCES = 3
-
-Lesson = tuple[Features, NDArray[np.bool_], slice]  # features, labels, and the rows to learn from
+FALSE_ALARMS = 0.03  # the share of answered queries that may read as having no evidence
+LEAD_PRECISION = {"": 1 / 3, WITH_ENCODER: 0.4}  # the share of gaps that are to be real, as a mean over corpora
+_MAX_CHAIN = 4  # a query with more evidence than this is broad, and its documents are not steps
+_LEAD_THRESHOLDS = np.arange(0.1, 0.305, 0.01).tolist()
 
 
-@dataclass
-class RecordedRound:
-    ctx: StepContext
-    candidates: Sequence[Candidate]
+def fit_weights(
+    examples: Sequence[Example], encoder: Encoder | None = None, encoded: Sequence[Example] = ()
+) -> Weights:
+    """All models and thresholds, from `examples` alone. Those for `encoder` come from the fewer `encoded` ones."""
+    models: dict[str, Model] = {}
+    thresholds: dict[str, float] = {}
+    weights = Weights(models, thresholds)
 
-    def __post_init__(self) -> None:
-        self.matches = match_round(self.ctx, self.candidates)
+    def scored(chosen: Sequence[Example], using: Encoder | None = None) -> list[tuple[Example, Scores]]:
+        return [(one, Scores(one.passages, one.matches, weights, one.served, using)) for one in chosen]
 
-    @property
-    def new(self) -> slice:
-        return slice(len(self.ctx.case.initial) + len(self.ctx.evidence), None)
+    bridges = [Rows(*bridge, one.corpus, one.weight) for one in examples for bridge in one.bridges]
+    models["bridge"] = Table(bridges).fit()
+    pools, served = scored(examples), scored([one.served_only for one in examples])
+    sets = [*pools, *served]
+    models["match"] = Table([Rows(o.matches.features, o.is_evidence, o.corpus, o.weight) for o, _ in sets]).fit()
+    models["link"] = Table([rows for pair in pools for rows in _link_rows(*pair)]).fit()
+    models["evidence"] = Table([Rows(s.evidence_features, o.is_evidence, o.corpus, o.weight) for o, s in sets]).fit()
+    models["missed"] = Table([_missed_rows(*pair) for pair in pools]).fit_calibrated()
+    stages = {"": (pools, None)}
+    if encoder:
+        pools = scored(encoded, encoder)
+        sets = [*pools, *scored([one.served_only for one in encoded], encoder)]
+        evidence = [Rows(s.encoder_features, o.is_evidence[s.encoded], o.corpus, o.weight) for o, s in sets]
+        models[f"evidence{WITH_ENCODER}"] = Table(evidence).fit()
+        models[f"missed{WITH_ENCODER}"] = Table([_missed_rows(*pair) for pair in pools]).fit_calibrated()
+        stages[WITH_ENCODER] = (pools, encoder)
 
-
-@dataclass
-class Example:
-    """One recorded audit of a labelled query."""
-
-    dataset: str
-    query: str
-    gold: dict[str, Passage]
-    rounds: list[RecordedRound]
-    lead_lessons: list[Lesson] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        self.fold = zlib.crc32(self.query.lower().encode()) % FOLDS
-        self.weight = min(1, (2.5 / len(self.gold)) ** 0.5)  # much gold must not make one query count as many
-        self.served = match(self.query, self.rounds[0].ctx.case.initial)
-
-    def labels(self, passages: Sequence[Passage]) -> NDArray[np.bool_]:
-        return np.array([passage.id in self.gold for passage in passages])
-
-    def round_labels(self, one: RecordedRound) -> NDArray[np.bool_]:
-        return self.labels(round_passages(one.ctx, one.candidates))
-
-    def label_leads(self, search: Callable[[str], list[Passage]]) -> None:
-        """A phrase of a gold document is a good lead if another gold document holds it and is found by it."""
-        question = parse(self.query)
-        readings = {doc_id: read(passage, self.query) for doc_id, passage in self.gold.items()}
-        for source in sorted(readings)[: MAX_GOLD_SOURCES if len(readings) <= 4 else 1]:
-            leads, features = lead_features(question, readings[source])
-            left_open = question.spelled(~Matches(question, [readings[source]]).has[0])
-            found_anyway = {passage.id for passage in search(left_open)} if left_open else set()
-            labels = []
-            for lead in leads:
-                holders = {doc_id for doc_id in readings if doc_id != source and lead.line in readings[doc_id].line}
-                tries = {lead.text: holders, f"{lead.text}: {left_open} {lead.text}": holders - found_anyway}
-                labels.append(any(p.id in wanted for probe, wanted in tries.items() if wanted for p in search(probe)))
-            if leads:
-                self.lead_lessons.append((features, np.array(labels), slice(None)))
+    for suffix, (pairs, using) in stages.items():
+        plain = [(one, scores) for one, scores in pairs if one.is_plain]
+        thresholds[f"lead{suffix}"] = _lead_threshold(plain, LEAD_PRECISION[suffix])
+        answered = [(one, scores) for one, scores in plain if one.is_evidence[: one.served].any()]
+        deleted = scored([other for one, _ in answered for other in one.unanswered], using)
+        rows = [Rows(s.answered_features, np.array([o.is_evidence.any()]), o.corpus, 1) for o, s in answered + deleted]
+        models[f"answered{suffix}"] = Table(rows).fit(penalty=2)
+        thresholds[f"answered{suffix}"] = float(np.quantile([s.answered for _, s in answered], FALSE_ALARMS))
+    return Weights.from_json(weights.to_json())  # rounded as in the file
 
 
-def _anchor(example: Example, weights: Weights) -> Iterator[Lesson]:
-    yield from example.lead_lessons
+def _link_rows(example: Example, scores: Scores) -> Iterator[Rows]:
+    """The evidence that matches best is the source. A next step is evidence that is connected to it."""
+    if not example.is_evidence.any():
+        return
+    matches, source = example.matches, int(np.argmax(scores.alone * example.is_evidence))
+    features = link_features(matches, source, scores.bridges(source))
+    lacks = (matches.has[source] & ~matches.has) @ matches.question.weights
+    is_step = example.is_evidence & np.asarray(features["connected"]) & (lacks >= 0.8 * STEP_SHARE)
+    labels = is_step & (example.is_evidence.sum() <= _MAX_CHAIN)
+    yield Rows(features, labels, example.corpus, example.weight, np.arange(len(labels)) != source)
 
 
-def _direct(example: Example, weights: Weights) -> Iterator[Lesson]:
-    first = example.rounds[0]
-    yield direct_features(first.matches, len(first.ctx.case.initial)), example.round_labels(first), slice(None)
+def _missed_rows(example: Example, scores: Scores) -> Rows:
+    rows = scores.encoded if scores.encoder else np.arange(len(example.passages))
+    features = scores.missed_features(rows) | scores.encoder_features if scores.encoder else scores.missed_features()
+    return Rows(features, example.is_missed[rows], example.corpus, example.weight, rows >= example.served)
 
 
-def _link(example: Example, weights: Weights) -> Iterator[Lesson]:
-    for number, one in enumerate(example.rounds):
-        matches, labels = one.matches, example.round_labels(one)
-        direct = weights["direct"](direct_features(matches, len(one.ctx.case.initial)))
-        gold_rows = sorted(np.flatnonzero(labels).tolist(), key=lambda row: -direct[row])
-        for source in gold_rows[:MAX_GOLD_SOURCES]:
-            leads = best_leads(matches.question, matches.readings[source], weights["anchor"])
-            features = link_features(matches, direct, source, leads)
-            first = one.new.start if number else 0  # the known documents were learnt from in round 1
-            yield features, labels, slice(first, source)
-            yield features, labels, slice(max(first, source + 1), None)
+def _lead_threshold(pairs: Sequence[tuple[Example, Scores]], wanted: float) -> float:
+    """The lowest threshold at which the gaps have the `wanted` precision."""
+    leads: dict[str, list[tuple[float, bool]]] = {}
+    for example, scores in pairs:
+        best = example.served + np.argsort(-scores.missed[example.served :], kind="stable")[:MAX_LEADS]
+        leads.setdefault(example.corpus, []).extend(zip(scores.missed[best], example.is_missed[best], strict=True))
 
+    def precision(corpus: str, threshold: float) -> float:
+        listed = [is_real for chance, is_real in leads[corpus] if chance >= threshold]
+        return (sum(listed) + threshold) / (len(listed) + 1)
 
-def _served(example: Example, weights: Weights) -> Iterator[Lesson]:
-    initial = example.rounds[0].ctx.case.initial
-    yield weigh(example.served, len(initial), [], weights).features, example.labels(initial), slice(None)
-
-
-def _candidate(example: Example, weights: Weights) -> Iterator[Lesson]:
-    served = weights["served"](next(_served(example, weights))[0]).tolist()
-    for one in example.rounds:
-        _, features = candidate_features(one.matches, one.ctx, one.candidates, served, weights)
-        yield features, example.round_labels(one), one.new
-
-
-STAGES = {"anchor": _anchor, "direct": _direct, "link": _link, "served": _served, "candidate": _candidate}
-
-
-def fit_weights(examples: Sequence[Example]) -> tuple[Weights, dict[str, list[Rows]]]:
-    """The weights, and the rows that each network was fitted on."""
-    by_fold: list[dict[str, Network]] = [{} for _ in range(FOLDS)]
-    tables = {}
-    for name in STAGES:
-        tables[name] = [rows for example in examples for rows in _rows(name, example, by_fold[example.fold])]
-        if len({rows.fold for rows in tables[name] if rows.labels.any()}) < 2:
-            raise SetupError("There are too few labelled queries to fit on. Give a hundred or more.")
-        for weights, network in zip(by_fold, fit_folds(tables[name]), strict=True):
-            weights[name] = network
-    return {name: averaged([weights[name] for weights in by_fold]) for name in STAGES}, tables
-
-
-def fit_without(tables: Mapping[str, Sequence[Rows]], dataset: str) -> Weights:
-    """Every network fitted anew, on the other datasets' rows alone."""
-    return {name: averaged(fit_folds([r for r in rows if r.dataset != dataset])) for name, rows in tables.items()}
-
-
-def _rows(name: str, example: Example, weights: Weights) -> Iterator[Rows]:
-    for features, labels, rows in STAGES[name](example, weights):
-        inputs = list(features)
-        matrix = as_matrix(features, inputs)[rows].astype(np.float32)
-        yield Rows(inputs, matrix, labels[rows], example.dataset, example.fold, example.weight)
+    enough = (bar for bar in _LEAD_THRESHOLDS if fmean(precision(corpus, bar) for corpus in leads) >= wanted)
+    return next(enough, _LEAD_THRESHOLDS[-1])

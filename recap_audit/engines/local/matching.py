@@ -1,35 +1,40 @@
-"""How each of a set of documents matches the question by itself."""
+"""How each document of a set matches the question."""
 
+import math
 from collections.abc import Sequence
+from functools import cached_property
+from statistics import fmean
 
 import numpy as np
 from numpy.typing import NDArray
 
 from recap_audit.engines.local.documents import ParsedDocument
-from recap_audit.engines.local.network import Features, Floats
 from recap_audit.engines.local.question import Question
+from recap_audit.engines.local.weights import Features, Floats
 from recap_audit.text.embeddings import model
 
-RIVALS = 10  # a document is measured against this many others
+RIVALS = 10  # a document is measured against this many of the set's best
+_PRIOR_DOCUMENTS = 5  # steadies the statistics of a small set
+_MANY_NAMES = 0.2  # of all words
 
 
 class Matches:
-    """Which of the question's terms stand where. Every table has a row for each document, or for each sentence."""
+    """Where each term of `question` stands in `documents`. A table has a row for each document, or each sentence."""
 
-    def __init__(self, question: Question, readings: Sequence[ParsedDocument]) -> None:
-        self.question, self.readings = question, readings
-        sentence_counts = [len(reading.sentences) for reading in readings]
+    def __init__(self, question: Question, documents: Sequence[ParsedDocument]) -> None:
+        self.question, self.documents = question, documents
+        sentence_counts = [len(document.sentences) for document in documents]
         self.first_sentence = np.cumsum([0, *sentence_counts])[:-1]
-        self.sizes = np.array([len(reading.keys) for reading in readings])
-        self.vectors = np.stack([reading.vector for reading in readings])
+        self.sizes = np.array([len(document.keys) for document in documents])
+        self.vectors = np.stack([document.vector for document in documents])
 
-        sentence_sizes = [size for reading in readings for size in reading.sentence_sizes]
-        at, columns = _find_terms(question, np.concatenate([reading.keys for reading in readings]))
+        sentence_sizes = [size for document in documents for size in document.sentence_sizes]
+        at, columns = _find_terms(question, np.concatenate([document.keys for document in documents]))
         rows = np.searchsorted(np.cumsum(sentence_sizes), at, side="right")
-        owners = np.repeat(np.arange(len(readings)), sentence_counts)
+        owners = np.repeat(np.arange(len(documents)), sentence_counts)
         self.in_sentence = np.zeros((len(sentence_sizes), len(question.words)), dtype=bool)
         self.in_sentence[rows, columns] = True
-        self.counts = np.zeros((len(readings), len(question.words)))
+        self.counts = np.zeros((len(documents), len(question.words)))
         np.add.at(self.counts, (owners[rows], columns), 1)
         self.has = self.counts > 0
         self.coverage = self.has @ question.weights
@@ -39,29 +44,79 @@ class Matches:
         self.in_phrase[owners[rows[adjacent]], columns[adjacent]] = True
         self.in_phrase[owners[rows[adjacent]], columns[adjacent + 1]] = True
 
-        # A sentence often leans on the one before it, and on the title, for its subject.
-        self.in_window = self.in_sentence | self.in_sentence[self.first_sentence[owners]]
-        self.in_window[1:] |= self.in_sentence[:-1] & (owners[1:] == owners[:-1])[:, None]
-
-        self.nearly_has = np.maximum(self.has, _synonyms(question, readings))
+        is_heading = np.array([flag for document in documents for flag in document.is_heading])
+        self.in_heading = np.maximum.reduceat(self.in_sentence & is_heading[:, None], self.first_sentence)
+        self.nearly_has = np.maximum(self.has, _synonyms(question, documents))
         self.in_subject = np.zeros_like(self.has)
-        self.subject_asked = np.array([self._mark_subject(row) for row in range(len(readings))])
-        self.has_name = np.array([[name in r.line for name in question.names] for r in readings], dtype=bool)
+        self.subject_asked = np.array([self._mark_subject(row) for row in range(len(documents))])
 
     def best_sentence(self, weights: Floats) -> Floats:
+        """For each document, the most of the terms' `weights` that one sentence holds."""
         return np.maximum.reduceat(self.in_sentence @ weights, self.first_sentence)
 
-    def best_window(self, weights: Floats) -> Floats:
-        return np.maximum.reduceat(self.in_window @ weights, self.first_sentence)
-
     def sentence_scores(self, row: int, weights: Floats) -> Floats:
+        """For each sentence of the document in `row`, how much of the terms' `weights` it holds."""
         start = self.first_sentence[row]
-        return self.in_sentence[start : start + len(self.readings[row].sentences)] @ weights
+        return self.in_sentence[start : start + len(self.documents[row].sentences)] @ weights
+
+    def beyond_subject(self, row: int) -> Floats:
+        """The terms' weights within the document in `row`: one that only names its subject counts for less."""
+        return self.question.weights * np.where(self.in_subject[row], 0.3, 1)
+
+    @cached_property
+    def frequency(self) -> Floats:
+        """Each term's count in each document, saturated as in BM25."""
+        damping = 1.2 * (0.25 + 0.75 * self.sizes / max(float(np.median(self.sizes)), 1.0))
+        return self.counts / (self.counts + damping[:, None])
+
+    @cached_property
+    def order(self) -> NDArray[np.intp]:
+        """The rows, best first, by a rough match that needs no fitted weights."""
+        rough = self.frequency @ self.question.weights + 0.5 * self.vectors @ self.question.vector
+        return np.argsort(-rough, kind="stable")
+
+    @cached_property
+    def names(self) -> float:
+        """From 0 to 1: how full of names the best documents are. A manual is near 0, and an encyclopedia near 1."""
+        return min(1.0, fmean(self.documents[row].name_share for row in self.order[:RIVALS]) / _MANY_NAMES)
+
+    @cached_property
+    def features(self) -> Features:
+        """The inputs of the `match` model. None depends on a rank, or on whether a document was served."""
+        weights, count, rivals = self.question.weights, len(self.documents), self.order[:RIVALS]
+        is_rival = np.isin(np.arange(count), rivals)[:, None]
+
+        def scarcity(table: NDArray[np.bool_]) -> Floats:
+            """1 where no rival has the term, near 0 where all do."""
+            holders = table[rivals].sum(axis=0) - (table & is_rival)
+            return table / (1 + holders * RIVALS / max(len(rivals), 4) / 2)
+
+        # Terms that the whole set shares tell its documents apart least.
+        holders = self.has.sum(axis=0)
+        telling = np.log((count + 1 + _PRIOR_DOCUMENTS) / (holders + 0.5)) * (holders > 0) * np.sqrt(weights)
+        telling /= max(telling.sum(), 1e-9)
+        keywords, heading = self.frequency @ telling, self.in_heading @ telling
+        background = self.vectors[self.order[:60]]
+        centred = self.vectors - background.sum(axis=0) / (len(background) + _PRIOR_DOCUMENTS)
+        return {
+            "place": np.log1p(np.argsort(self.order)),
+            "keywords": keywords / max(keywords.max(), 0.05),
+            "coverage": self.coverage,
+            "near_coverage": self.nearly_has @ weights,
+            "sentence": self.best_sentence(weights),
+            "heading": heading - np.sort(heading)[-RIVALS:].mean(),
+            "scarce_terms": scarcity(self.has) @ weights,
+            "scarce_phrases": scarcity(self.in_phrase) @ weights,
+            "subject_asked": self.subject_asked,
+            "similarity": centred @ self.question.vector / np.maximum(np.linalg.norm(centred, axis=1), 1e-6),
+            "names": self.names,
+            "set_size": math.log(min(max(count, 4), 60)),
+        }
 
     def _mark_subject(self, row: int) -> float:
         """The share of the document's subject that the question holds."""
         asked = total = 0.0
-        for word in self.readings[row].subject:
+        for word in self.documents[row].subject:
             total += word.rarity
             if word.term in self.question.column:
                 asked += word.rarity
@@ -69,61 +124,9 @@ class Matches:
         return asked / total if total else 0.0
 
 
-def direct_features(matches: Matches, served: int) -> Features:
-    """The first `served` documents are D0. No feature knows a rank, so another retriever's order changes nothing."""
-    question, weights = matches.question, matches.question.weights
-    others = served + np.argsort(-matches.coverage[served:], kind="stable")
-    rivals = np.concatenate([np.arange(served), others[: max(0, RIVALS - served)]])
-    is_rival = np.isin(np.arange(len(matches.readings)), rivals)[:, None]
-
-    def scarcity(table: NDArray[np.bool_]) -> Floats:
-        """Near 1 where no other rival has it, near 0 where all do."""
-        holders = table[rivals].sum(axis=0) - (table & is_rival)
-        return table / (1 + holders * RIVALS / max(len(rivals), 4) / 2)
-
-    # Terms that all rivals share tell them apart least.
-    telling = weights * (1.25 - matches.has[rivals].mean(axis=0)) * np.where(matches.has[rivals].any(axis=0), 1, 0.5)
-    telling /= max(telling.sum(), 1e-9)
-    typical_size = max(float(np.median(matches.sizes[rivals])), 1.0)
-    damping = 1.2 * (0.25 + 0.75 * matches.sizes / typical_size)
-    saturated = matches.counts / (matches.counts + damping[:, None])
-    name_weights = np.array(list(question.names.values()))
-    by_clause = matches.best_window(question.clause_weights)
-    compared = {
-        "coverage": matches.coverage,
-        "near_coverage": matches.nearly_has @ weights,
-        "frequency": saturated @ weights,
-        "telling_frequency": saturated @ telling,
-        "sentence": matches.best_sentence(weights),
-        "window": matches.best_window(telling),
-        "phrases": matches.in_phrase @ weights,
-        "subject": matches.in_subject @ weights,
-        "similarity": matches.vectors @ question.vector,
-        "name": (matches.has_name * name_weights).max(axis=1, initial=0),
-    }
-    subject_named = [len(r.subject) > 0 and r.subject_line in question.line for r in matches.readings]
-    return {
-        **compared,
-        **{f"{name}_behind": np.minimum(values - values[rivals].max(), 0.1) for name, values in compared.items()},
-        "frequency_ahead": compared["frequency"] - compared["frequency"][rivals].mean(),
-        "scarce_terms": scarcity(matches.has) @ weights,
-        "scarce_phrases": scarcity(matches.in_phrase) @ weights,
-        "scarce_name": (scarcity(matches.has_name) * np.sqrt(name_weights)).max(axis=1, initial=0),
-        "scarce_subject": scarcity(matches.in_subject) @ weights,
-        "clause": by_clause.max(axis=1),
-        "clause_behind": np.minimum((by_clause - by_clause[rivals].max(axis=0)).max(axis=1), 0.1),
-        "subject_asked": matches.subject_asked,
-        "subject_named": np.array(subject_named),
-        "subject_is_name": np.array([reading.subject_line in question.names for reading in matches.readings]),
-        "name_share": float(np.mean([matches.readings[row].name_share for row in rivals])),
-        "size": np.log(np.clip(matches.sizes, 20, 1500)),
-        **question.traits,
-    }
-
-
 def _find_terms(question: Question, keys: NDArray[np.int64]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """The positions in `keys` that hold a term of the question, and which term each holds."""
-    wanted = np.array([hash(word.term) for word in question.words], dtype=np.int64)
+    wanted = np.array([word.key for word in question.words], dtype=np.int64)
     maybe = np.zeros(4096, dtype=bool)
     maybe[wanted & 4095] = True
     near = np.flatnonzero(maybe[keys & 4095])
@@ -131,10 +134,10 @@ def _find_terms(question: Question, keys: NDArray[np.int64]) -> tuple[NDArray[np
     return near[hits], columns
 
 
-def _synonyms(question: Question, readings: Sequence[ParsedDocument]) -> Floats:
+def _synonyms(question: Question, documents: Sequence[ParsedDocument]) -> Floats:
     """From 0 to 1: how close each document comes to each term, as "married" does to "spouse"."""
-    tokens, places = np.unique(np.concatenate([reading.common_tokens for reading in readings]), return_inverse=True)
+    tokens, places = np.unique(np.concatenate([document.common_tokens for document in documents]), return_inverse=True)
     vectors = model()[1][tokens]
     cosines = (vectors @ question.word_vectors.T) / np.sqrt(np.einsum("ij,ij->i", vectors, vectors) + 1e-9)[:, None]
-    starts = np.cumsum([0, *(len(reading.common_tokens) for reading in readings)])[:-1]
+    starts = np.cumsum([0, *(len(document.common_tokens) for document in documents)])[:-1]
     return np.clip((np.maximum.reduceat(cosines[places], starts) - 0.2) / 0.6, 0, 1)

@@ -6,18 +6,19 @@ import random
 import numpy as np
 import pytest
 
-from recap_audit.bench.datasets import load_dataset
 from recap_audit.bench.fit.__main__ import fit_and_score
-from recap_audit.bench.fit.audits import record
-from recap_audit.bench.fit.network import FOLDS, Rows, averaged, fit_folds
-from recap_audit.engines.local.network import from_json, logit, to_json
+from recap_audit.bench.fit.corpora import Corpus
+from recap_audit.bench.fit.examples import collect
+from recap_audit.bench.fit.figures import COLUMNS
+from recap_audit.bench.fit.regression import Rows, Table
 from recap_audit.engines.local.split import is_held_out
+from recap_audit.engines.local.weights import Weights
 from recap_audit.errors import SetupError
 
 
-def made_up_dataset(folder, size):
+def made_up_dataset(folder, size, seed=0):
     """Two-hop questions about invented films, among enough look-alikes that the second hop is missed."""
-    draw = random.Random(0)
+    draw = random.Random(seed)
 
     def name():
         return " ".join("".join(draw.choices(["ka", "vor", "lin", "zu", "bre", "tho"], k=4)).title() for _ in "ab")
@@ -25,7 +26,13 @@ def made_up_dataset(folder, size):
     corpus, queries, qrels = [], [], ["query-id\tcorpus-id\tscore"]
     for number in range(30):
         film, person = name(), name()
-        corpus.append({"_id": f"f{number}", "title": film, "text": f"{film} is a film whose director is {person}."})
+        corpus.append(
+            {
+                "_id": f"f{number}",
+                "title": film,
+                "text": f"{film} is a French film whose director is {person}, of Paris.",
+            }
+        )
         corpus.append({"_id": f"p{number}", "title": person, "text": f"{person} grew up in {name()}."})
         queries.append({"_id": f"q{number}", "text": f"Where is the director of the film {film} from?"})
         qrels += [f"q{number}\t{kind}{number}\t1" for kind in "fp" if number < size]
@@ -33,36 +40,41 @@ def made_up_dataset(folder, size):
     (folder / "qrels" / "test.tsv").write_text("\n".join(qrels))
     for file, rows in (("corpus", corpus), ("queries", queries[:size])):
         (folder / f"{file}.jsonl").write_text("\n".join(map(json.dumps, rows)))
-    return load_dataset(folder, folder)
+    return Corpus(folder)
 
 
-def test_a_network_learns_what_no_straight_line_can_and_survives_json():
-    matrix = np.random.default_rng(0).normal(size=(4000, 2))
-    labels = matrix[:, 0] * matrix[:, 1] > 0
-    tables = [Rows(["a", "b"], matrix[fold::FOLDS], labels[fold::FOLDS], "one", fold, 1.0) for fold in range(FOLDS)]
-    networks = fit_folds(tables)
-    assert np.mean((networks[0].predict(tables[0].matrix) > 0.5) == tables[0].labels) > 0.9
-    points = np.array([[0.1, 0.2], [-0.3, 0.2]])
-    saved = from_json(to_json({"one": averaged(networks)}))["one"]
-    mean = np.mean([logit(network.predict(points)) for network in networks], axis=0)
-    assert logit(saved.predict(points)) == pytest.approx(mean, abs=0.01)
+def test_a_regression_agrees_with_scikit_learn_and_survives_json():
+    from sklearn.linear_model import LogisticRegression
+
+    random = np.random.default_rng(0)
+    matrix = random.normal(3, 2, size=(2000, 2))
+    labels = matrix @ [1.0, -0.5] - 4 + random.logistic(size=2000) > 0
+    features = {"a": matrix[:, 0], "b": matrix[:, 1]}
+    model = Table([Rows(features, labels, "one", 1.0)]).fit(penalty=1e-6)
+    saved = Weights.from_json(Weights({"one": model}, {}).to_json()).models["one"]
+    expected = LogisticRegression(C=1e6).fit(matrix, labels).predict_proba(matrix)[:, 1]
+    assert saved(features) == pytest.approx(expected, abs=0.005)
 
 
-def test_fitting_sees_no_held_out_query_and_reports_only_those(tmp_path):
-    dataset = made_up_dataset(tmp_path / "films", 24)
-    held_out = {query.query.lower() for query in dataset.queries if is_held_out(query.query)}
-    seen = {example.query.lower() for example in record(dataset)}
-    assert seen == {query.query.lower() for query in dataset.queries} - held_out
-    cells = fit_and_score([dataset], tmp_path / "weights.json").splitlines()[-1].strip("| ").split(" | ")
-    assert cells[:2] == ["films", str(len(held_out))]
-    assert float(cells[-1]) > 0.5
-    assert set(from_json((tmp_path / "weights.json").read_text())) == {
-        "anchor",
-        "direct",
-        "link",
-        "served",
-        "candidate",
-    }
+def test_calibration_discounts_what_holds_in_one_corpus_only():
+    random = np.random.default_rng(0)
+    values = {corpus: random.normal(size=2000) for corpus in "abc"}
+    slopes = {"a": 4.0, "b": 0.3, "c": 0.3}
+    table = Table([Rows({"x": x}, slopes[c] * x + random.logistic(size=2000) > 0, c, 1.0) for c, x in values.items()])
+    assert 0 < table.fit_calibrated().inputs["x"].weight < 0.8 * table.fit().inputs["x"].weight
+
+
+def test_fitting_sees_no_held_out_query_and_no_corpus_that_is_left_out(tmp_path):
+    films, plays = made_up_dataset(tmp_path / "films", 24), made_up_dataset(tmp_path / "plays", 24, seed=1)
+    seen = {example.query for example in collect(films)}
+    assert seen and not any(map(is_held_out, seen))
+    tables = fit_and_score([films, plays], tmp_path / "weights.json", left_out=tmp_path / "without")
+    row = dict(zip(COLUMNS, tables.splitlines()[4].strip("| ").split(" | "), strict=True))
+    assert (row["Data"], row["Queries"]) == ("films", str(24 - len(seen)))
+    assert float(row["Found"].split()[0]) > 0.5
+    fit_and_score([plays], tmp_path / "plays.json")
+    assert (tmp_path / "without" / "without-films.json").read_text() == (tmp_path / "plays.json").read_text()
+    assert (tmp_path / "weights.json").read_text() != (tmp_path / "plays.json").read_text()
 
 
 def test_too_few_queries_are_refused_and_no_weights_are_written(tmp_path):

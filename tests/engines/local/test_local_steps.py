@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from recap_audit.engines.local.claims import claim, conflict
 from recap_audit.engines.local.engine import LocalEngine
-from recap_audit.engines.local.network import shipped_weights
 from recap_audit.engines.local.split import is_held_out
-from recap_audit.engines.local.wording import answer_labels, label_for
+from recap_audit.engines.local.weights import WEIGHTS_VARIABLE, default_weights
 from recap_audit.engines.protocol import StepContext
+from recap_audit.errors import SetupError
 from recap_audit.state.records import Anchor, Candidate, Case, Passage, Probe, Topic, Verdict
 from recap_audit.state.settings import Settings
 from recap_audit.text.lexicon import look_up
@@ -22,32 +22,36 @@ from recap_audit.text.tokens import words
 
 ENGINE = LocalEngine()
 QUERY = "Where was the director of Salt Harbour born?"
-FILM = Passage(id="film", title="Salt Harbour", text="Salt Harbour is a 1987 Danish film directed by Ilse Varga.")
+FILM = Passage(
+    id="film",
+    title="Salt Harbour",
+    text="Salt Harbour is a 1987 Danish film directed by Ilse Varga, set in Norway and Sweden.",
+)
 PERSON = Passage(id="person", title="Ilse Varga", text="Ilse Varga is a film director. She was born in Ostrel.")
 NOISE = Passage(id="noise", title="Rye bread", text="Rye bread is baked from the flour of rye grain.")
 
 
-def brief_for(initial=(FILM, NOISE), query=QUERY, answer="", **settings):
+def context(initial=(FILM, NOISE), query=QUERY, answer="", **settings):
     case = Case(query_id="q", query=query, answer=answer, initial=list(initial))
-    return StepContext(case, Settings(profile="lean", **settings))
+    return StepContext(case, Settings(profile="lean", **settings).with_lean_values(ENGINE.lean))
 
 
 def first_round(**settings):
-    ctx = brief_for(**settings)
+    ctx = context(**settings)
     verdicts = ENGINE.reconcile(ctx)
     anchors = [*ENGINE.find_anchors(ctx), *ENGINE.grow_anchors(ctx, ctx.case.initial, verdicts)]
     return replace(ctx, anchors=anchors, iteration=1)
 
 
 def test_the_answer_quotes_the_evidence_or_refuses():
-    assert ENGINE.answer(brief_for()) == FILM.text
-    assert is_refusal(ENGINE.answer(brief_for([NOISE])))
-    assert is_refusal(ENGINE.answer(brief_for([])))
+    assert ENGINE.answer(context()) == FILM.text
+    assert is_refusal(ENGINE.answer(context([NOISE])))
+    assert is_refusal(ENGINE.answer(context([])))
 
 
 @pytest.mark.parametrize("initial", [(FILM, PERSON, NOISE), (NOISE, PERSON, FILM), (FILM,), (NOISE,), (NOISE, FILM)])
 def test_reconcile_ties_the_same_documents_at_any_rank_and_k(initial):
-    tied = {verdict.doc_id for verdict in ENGINE.reconcile(brief_for(initial)) if verdict.verdict != "IRRELEVANT"}
+    tied = {verdict.doc_id for verdict in ENGINE.reconcile(context(initial)) if verdict.verdict != "IRRELEVANT"}
     assert tied == {passage.id for passage in initial} - {"noise"}
 
 
@@ -68,7 +72,7 @@ def test_all_five_roles_are_used_unless_roles_are_off():
 @pytest.mark.parametrize(("switch", "first"), [(True, 2), (False, 1)])
 def test_evidence_counts_put_the_thin_topic_first(switch, first):
     topics = [
-        Topic(id=1, label="the cast", source="answer", evidence=["a", "b", "c"]),
+        Topic(id=1, label="the cast", source="answer", evidence=["a", "b"]),
         Topic(id=2, label="the music", source="answer"),
     ]
     probes = ENGINE.generate(replace(first_round(probes=50, evidence_counts=switch), topics=topics))
@@ -77,26 +81,25 @@ def test_evidence_counts_put_the_thin_topic_first(switch, first):
 
 @pytest.mark.parametrize(("switch", "first"), [(True, "Bo"), (False, "Al")])
 def test_failure_memory_turns_away_from_a_document_whose_names_led_nowhere(switch, first):
-    trails = {"cy": [0.9, "", "one", True], "al": [0.51, "", "one", True], "bo": [0.5, "", "two", True]}
+    anchors = (("Cy", "one", 0.001), ("Al", "one", 0.51), ("Bo", "two", 0.5))
     ctx = replace(
-        brief_for(failure_memory=switch, roles=False),
+        context(failure_memory=switch, roles=False),
         iteration=2,
-        anchors=[Anchor(text=name, source="document") for name in ("Al", "Bo")],
+        anchors=[Anchor(text=name, source="document", doc_id=doc_id, score=score) for name, doc_id, score in anchors],
         probes=[Probe(question="Cy", anchor="Cy", iteration=1, failed=True)],
-        memory={"trails": trails},
     )
     assert next(probe.anchor for probe in ENGINE.generate(ctx) if probe.anchor) == first
 
 
 def test_without_a_ledger_no_probe_has_an_anchor():
-    probes = ENGINE.generate(replace(brief_for(answer=FILM.text, ledger=False), iteration=1))
+    probes = ENGINE.generate(replace(context(answer=FILM.text, ledger=False), iteration=1))
     assert len(probes) > 3
     assert {probe.anchor for probe in probes} == {None}
 
 
 def test_reformulations_differ_from_the_probe():
     probe = Probe(question="Ilse Varga born town", anchor="Ilse Varga")
-    (wordings,) = ENGINE.reformulate(brief_for(reformulations=3), [probe])
+    (wordings,) = ENGINE.reformulate(context(reformulations=3), [probe])
     assert len({probe.question, *wordings}) == 4
 
 
@@ -109,12 +112,12 @@ def test_a_mere_step_counts_only_as_bridge_evidence(switch, verdict):
 
 def test_scores_and_anchors_serve_another_engine_without_memory():
     ctx = replace(
-        brief_for(),
+        context(),
         iteration=1,
         topics=[Topic(id=1, label="who made the film", source="answer", evidence=["film"])],
         probes=[Probe(question="What is known of the film maker's early life?")],
     )
-    other = Passage(id="other", title="Harbour", text="A harbour is a sheltered body of water.")
+    other = Passage(id="other", title="Coast", text="A harbour is a sheltered body of water.")
     candidates = [Candidate(passage=passage, probes=[0], ranks=[rank]) for rank, passage in ((1, other), (2, PERSON))]
     low, high = ENGINE.score(ctx, candidates)
     assert 0 <= low < 0.2 < 0.5 < high <= 1
@@ -123,7 +126,7 @@ def test_scores_and_anchors_serve_another_engine_without_memory():
 
 
 def test_labels_cluster_only_when_they_say_the_same():
-    ctx = replace(brief_for(), topics=[Topic(id=1, label="Ilse Varga was born in Ostrel", source="answer")])
+    ctx = replace(context(), topics=[Topic(id=1, label="Ilse Varga was born in Ostrel", source="answer")])
     labels = ["Born in Ostrel: Ilse Varga", "The fare rose in 2020", "In 2020 the fare rose", "The fare rose in 2021"]
     labels = [label.replace("fare", "tram fare") for label in labels]
     clusters = [(cluster.members, cluster.existing_topic_id) for cluster in ENGINE.cluster(ctx, labels)]
@@ -136,20 +139,36 @@ def test_a_number_that_the_query_asks_about_is_no_contradiction():
     assert conflict(new, known, "Did the fare rise in 2021?") is None
 
 
-def test_the_fingerprint_follows_the_weights():
-    weights = dict(shipped_weights())
-    assert LocalEngine(weights).fingerprint(Settings()) == ENGINE.fingerprint(Settings())
-    weights["link"] = replace(weights["link"], bias=weights["link"].bias + 1)
-    assert LocalEngine(weights).fingerprint(Settings()) != ENGINE.fingerprint(Settings())
+def test_other_weights_are_read_from_the_environment_and_change_the_fingerprint(tmp_path, monkeypatch):
+    shipped, path = default_weights(), tmp_path / "weights.json"
+    monkeypatch.setenv(WEIGHTS_VARIABLE, str(path))
+    path.write_text(shipped.to_json())
+    assert LocalEngine().fingerprint(Settings()) == ENGINE.fingerprint(Settings())
+    other = replace(shipped, thresholds={**shipped.thresholds, "lead": 0.9})
+    assert LocalEngine(other).fingerprint(Settings()) != ENGINE.fingerprint(Settings())
+    monkeypatch.setenv(WEIGHTS_VARIABLE, str(tmp_path / "missing.json"))
+    with pytest.raises(SetupError, match=WEIGHTS_VARIABLE):
+        LocalEngine()
 
 
-def test_labels_are_short_and_say_what_they_are_about():
-    assert (
-        label_for("She was born in Ostrel (then a village).", "Ilse Varga", QUERY)
-        == "Ilse Varga: She was born in Ostrel"
-    )
-    assert len(label_for("word " * 200, "A title " * 30, QUERY)) < 135
-    assert answer_labels("Sources:\n1. It is Danish.\n2. I don't know the rest.", QUERY) == ["It is Danish"]
+def test_no_score_depends_on_order_or_rank():
+    passages = [FILM, NOISE, PERSON]
+    assert ENGINE.relevance(QUERY, passages) == ENGINE.relevance(QUERY, passages[::-1])[::-1]
+    ranked, bare = [Candidate(passage=PERSON, probes=[0], ranks=[50])], [Candidate(passage=PERSON)]
+    assert ENGINE.judge(first_round(), ranked) == ENGINE.judge(context(), bare)
+
+
+def test_letter_case_changes_no_score_and_no_probe():
+    def outcome(query):
+        probes = ENGINE.generate(first_round(query=query))
+        return ENGINE.relevance(query, [FILM, NOISE, PERSON]), [probe.question.lower() for probe in probes]
+
+    assert outcome(QUERY) == outcome(QUERY.lower()) == outcome(QUERY.upper())
+
+
+def test_each_part_of_a_two_part_question_is_asked_alone():
+    probes = ENGINE.generate(first_round(query="How do I pair a reader, and how long does its battery last?"))
+    assert [probe.question for probe in probes[:2]] == ["How do I pair a reader", "how long does its battery last?"]
 
 
 def test_names_are_found_with_and_without_capitals():
@@ -179,7 +198,7 @@ TEXT = st.text(max_size=40) | st.lists(st.sampled_from(["Ilse", "of", "7", ".", 
 
 @given(TEXT, TEXT, TEXT, TEXT)
 def test_every_step_takes_any_text(query, title, text, other):
-    ctx = brief_for([Passage(id="a", title=title, text=text)], query, other, reformulations=1)
+    ctx = context([Passage(id="a", title=title, text=text)], query, other, reformulations=1)
     ENGINE.extract(replace(ctx, case=ctx.case.model_copy(update={"answer": ENGINE.answer(ctx)})))
     verdicts = ENGINE.reconcile(ctx)
     grown = ENGINE.grow_anchors(ctx, ctx.case.initial, verdicts)
