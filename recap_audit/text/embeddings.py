@@ -17,7 +17,7 @@ _load_lock = threading.Lock()
 
 
 def embed(texts: Sequence[str]) -> NDArray[np.float32]:
-    """One unit vector a text; zeros for an empty one."""
+    """A unit vector for each of `texts`; zeros for an empty one."""
     _, table = model()
     vectors = np.zeros((len(texts), DIMENSIONS), dtype=np.float32)
     for row, ids in enumerate(token_ids([text[:MAX_CHARS] for text in texts])):
@@ -27,6 +27,7 @@ def embed(texts: Sequence[str]) -> NDArray[np.float32]:
 
 
 def token_ids(texts: Sequence[str]) -> list[list[int]]:
+    """The WordLlama tokens of each of `texts`."""
     tokenizer, _ = model()
     return [encoding.ids for encoding in tokenizer.encode_batch_fast(list(texts), add_special_tokens=False)]
 

@@ -37,7 +37,7 @@ def content_words(text: str) -> list[Word]:
 
 @lru_cache(maxsize=100_000)
 def look_up(word: str) -> Word:
-    """`word` is folded, as `words` gives it."""
+    """What is known of `word`, which must be in lower case and without accents, as `words` gives it."""
     term = stem(word)
     key = int.from_bytes(hashlib.blake2b(term.encode(errors="replace"), digest_size=7).digest())
     lower, capital = _pieces(word), _pieces(word.title())

@@ -28,6 +28,8 @@ _MAX_NAME_WORDS = 8
 
 
 class Phrase(NamedTuple):
+    """A phrase, and where it starts in its sentence."""
+
     text: str
     start: int
     kind: Kind
@@ -46,7 +48,7 @@ def has_capitals(text: str) -> bool:
 
 
 def phrases(sentence: str, cased: bool = True) -> list[Phrase]:
-    """In order of appearance. Where the text is not `cased`, names are told by their spelling."""
+    """The phrases of `sentence`, in order. If it is not `cased`, names are recognised by their spelling."""
     found = [Phrase(match.group(1), match.start(1), "name") for match in _QUOTED.finditer(sentence)]
     for stretch in _stretches(sentence, cased):
         found += _names(sentence, stretch)

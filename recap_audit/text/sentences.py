@@ -9,6 +9,7 @@ _ABBREVIATION = re.compile(r"(?:\b[A-Z]|\b[a-z]\.[a-z]|\b(?:Mrs?|Ms|Dr|St|Jr|Sr|
 
 
 def sentences(text: str) -> list[str]:
+    """The sentences of `text`. A line break ends one, so unwrap prose first with `markup.plain_text`."""
     found: list[str] = []
     start = 0
     for boundary in _BOUNDARY.finditer(text):

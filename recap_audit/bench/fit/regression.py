@@ -28,7 +28,7 @@ class Table:
 
     def __init__(self, rows: Sequence[Rows]) -> None:
         sizes = [len(one.labels[one.chosen]) for one in rows]
-        self.labels = np.concatenate([np.zeros(0), *(one.labels[one.chosen] for one in rows)])
+        self.labels: Floats = np.concatenate([np.zeros(0), *(one.labels[one.chosen] for one in rows)])
         if min(self.labels.sum(), (1 - self.labels).sum()) < 3:
             raise SetupError("There are too few labelled queries to fit on. Give a hundred or more.")
         self.names = list(rows[0].features)

@@ -38,7 +38,7 @@ def fit_weights(
     models["link"] = Table([rows for pair in pools for rows in _link_rows(*pair)]).fit()
     models["evidence"] = Table([Rows(s.evidence_features, o.is_evidence, o.corpus, o.weight) for o, s in sets]).fit()
     models["missed"] = Table([_missed_rows(*pair) for pair in pools]).fit_calibrated()
-    stages = {"": (pools, None)}
+    stages: dict[str, tuple[list[tuple[Example, Scores]], Encoder | None]] = {"": (pools, None)}
     if encoder:
         pools = scored(encoded, encoder)
         sets = [*pools, *scored([one.served_only for one in encoded], encoder)]

@@ -11,19 +11,22 @@ _MIN_TERMS = 3
 
 
 class Claim(NamedTuple):
+    """What a sentence says, as far as its words can tell."""
+
     terms: frozenset[str]
     numbers: frozenset[str]
     negated: bool
 
 
 def claim(sentence: str) -> Claim:
+    """The terms, numbers and negation of `sentence`."""
     numbers = frozenset(number.replace(",", "") for number in _NUMBER.findall(sentence))
-    normalize, negations = _NEGATION.subn(" ", _NUMBER.sub(" ", re.sub(r"\b(?:ca|wo)(?=n['’]t)", "do", sentence)))
-    return Claim(frozenset(terms(normalize)), numbers, negations % 2 == 1)
+    rest, negations = _NEGATION.subn(" ", _NUMBER.sub(" ", re.sub(r"\b(?:ca|wo)(?=n['’]t)", "do", sentence)))
+    return Claim(frozenset(terms(rest)), numbers, negations % 2 == 1)
 
 
 def repeats(new: Claim, known: Claim) -> bool:
-    """Whether `new` adds no number and next to no word."""
+    """Whether `new` adds no number and almost no word to `known`."""
     adds = len(new.terms - known.terms)
     return (
         len(new.terms) >= _MIN_TERMS
@@ -34,7 +37,7 @@ def repeats(new: Claim, known: Claim) -> bool:
 
 
 def conflict(new: Claim, known: Claim, query: str) -> str | None:
-    """How the two disagree, if they are the same sentence but for one number or a negation."""
+    """How `new` and `known` disagree, if they differ only in a negation, or in one number that `query` lacks."""
     if new.terms != known.terms or len(new.terms) < _MIN_TERMS:
         return None
     if new.negated != known.negated:

@@ -31,6 +31,10 @@ LEAN: dict[str, Any] = {
     "check_anchors": True,
     "try_all_anchors": True,
     "bridge_evidence": True,
+    # For a model that later judges this run's documents again.
+    "batch_tokens": 6000,
+    "screen_keep": 0.35,
+    "excerpt_tokens": 400,
 }
 _ANSWER_SENTENCES = 3
 _TIED_CHANCE = 0.6  # for a document that another engine tied to a topic

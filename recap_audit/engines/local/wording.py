@@ -24,7 +24,7 @@ _WHOLE_END = re.compile(r"[.!。！；][\"'”’)]?$")
 
 
 def key_sentence(matches: Matches, row: int, source: int | None = None) -> str:
-    """The sentence that best answers the question, or the part of it that the document in row `source` left open."""
+    """The sentence of the document in `row` that best answers the question, or what the one in `source` left open."""
     document = matches.documents[row]
     weights = matches.beyond_subject(row) * (1 if source is None else np.where(matches.has[source], 0.4, 1))
     scores = matches.sentence_scores(row, weights)
