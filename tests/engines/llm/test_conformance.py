@@ -5,6 +5,7 @@ import threading
 
 import pytest
 from langchain_core.callbacks import BaseCallbackHandler
+from langchain_core.documents import Document
 
 from recap_audit import Auditor, Halted, Settings, SetupError
 from recap_audit.bench.mock_llm.server import Response
@@ -48,9 +49,11 @@ class Clock(CancelToken):
 
 
 @every_client
-def test_a_whole_audit(server, name):
+@pytest.mark.parametrize("profile", ["paper", "lean"])
+def test_a_whole_audit(server, name, profile):
     server.script = lambda sent: sent.reply(reply_to(sent.as_chat()))
-    result = Auditor(library.in_order, server.llm(name), Settings(depth=6, probes=1, max_iter=1)).audit("q")
+    settings = Settings(profile=profile, depth=6, query_depth=0, probes=1, max_iter=1, screen_keep=1)
+    result = Auditor(library.in_order, server.llm(name), settings).audit("q")
     assert (result.status, [gap.evidence for gap in result.gaps]) == ("ok", [["d5"]])
     assert result.answer == "Corvin Mill grinds rye."
     assert result.usage.calls == len(server.sent)
@@ -109,6 +112,33 @@ def test_a_reply_limit_above_the_models_maximum_is_lowered(server, name):
     caller = Caller(server.llm(name))
     assert [caller.ask(max_tokens=2048 + more) for more in (100, 200)] == ["Ansa", "Ansa"]
     assert [sent.limit for sent in server.sent][-2:] == [2048, 2048]
+
+
+@pytest.mark.parametrize("profile", ["paper", "lean"])
+@pytest.mark.parametrize("name", ["ollama", "ollama v1", "vllm"])
+def test_an_audit_fits_a_small_window_and_misses_nothing(server, name, profile):
+    def small_window(sent):
+        size, reply = len(sent.text) // 4, reply_to(sent.as_chat())
+        if name == "vllm" and size + sent.limit > 4096:
+            return CLIENTS[name].wire.bad_request("This model's maximum context length is 4096 tokens.")
+        if size > 4096:  # Ollama reads the end, and so finds nothing
+            return sent.reply(json.loads(json.dumps(reply).replace("NEW_TOPIC", "IRRELEVANT")), used=Used(2050))
+        return sent.reply(reply, used=Used(size))
+
+    filler = " ".join(f"Rain fell on day {day}." for day in range(60))
+    corpus = [Document(f"{doc.page_content} {filler}", id=doc.id) for doc in library.DOCUMENTS[:24]]
+    settings = Settings(profile=profile, depth=24, probes=1, max_iter=1, screen_keep=1, batch_tokens=10_000)
+
+    def audit(llm):
+        result = Auditor(lambda query, k=3: corpus[:k], llm, settings).audit("q")
+        return result.status, [gap.evidence for gap in result.gaps], len(result.verdicts)
+
+    server.script = lambda sent: sent.reply(reply_to(sent.as_chat()))
+    expected = audit(server.llm("openai"))
+    assert max(len(sent.text) // 4 for sent in server.sent) > 4096
+    server.script = small_window
+    assert audit(server.llm(name)) == expected
+    assert expected[0] == "ok" and expected[1]
 
 
 # Waiting and stopping

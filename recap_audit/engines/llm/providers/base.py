@@ -55,6 +55,7 @@ class Provider:
     may_truncate = False  # whether it may drop part of a long prompt and reply all the same
     names_every_ending = False  # if so, a finish reason that we don't know is a failure
     limit_names: tuple[str, ...] = ("max_tokens",)  # what the reply limit may be called, best first
+    modes_with_prompt: tuple[JsonMode, ...] = ("JSON mode", "a schema in the prompt")  # these spell the schema out
 
     def __init__(self, llm: Any, bound: Mapping[str, Any], name: str, timeout: float) -> None:
         self.llm, self.bound, self.name, self.timeout = llm, bound, name, timeout
@@ -138,16 +139,20 @@ class Provider:
         config: RunnableConfig,
     ) -> tuple[Any, Any]:
         """Call `model` once. Returns its message, and the reply if LangChain has parsed one."""
-        if schema and mode in ("JSON mode", "a schema in the prompt"):
-            messages = with_schema_in_prompt(messages, schema)
+        if schema and mode in self.modes_with_prompt:
+            messages = _with_schema_in_prompt(messages, schema)
         if mode != "structured output":
-            return model.invoke(messages, config, **self.call_arguments(model, schema, mode)), None
+            return self.call(model, messages, config, self.call_arguments(model, schema, mode)), None
         # With include_raw, LangChain drops a call's arguments. The exchange keeps the message either way.
         structured = model.with_structured_output(schema, include_raw=not self.arguments)
         output = structured.invoke(messages, config, **self.arguments)
         if isinstance(output, dict) and "raw" in output:
             return output["raw"], output.get("parsed")
         return None, output
+
+    def call(self, model: Any, messages: Messages, config: RunnableConfig, arguments: dict[str, Any]) -> Any:
+        """The message with which `model` replies to `messages`, given the call's `config` and `arguments`."""
+        return model.invoke(messages, config, **arguments)
 
     # Reading
 
@@ -201,7 +206,7 @@ def without_ours(options: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def with_schema_in_prompt(messages: Messages, schema: type[BaseModel]) -> Messages:
+def _with_schema_in_prompt(messages: Messages, schema: type[BaseModel]) -> Messages:
     """`messages`, with the first one asking for JSON of `schema`."""
     role, text = messages[0]
     asked = f"{text}\n\nReply with one JSON object that fits this schema:\n{json.dumps(strict_schema(schema))}"

@@ -4,15 +4,13 @@ import os
 from typing import Any
 from urllib.parse import urlsplit
 
-from langchain_core.runnables import RunnableConfig
 from pydantic import BaseModel
 
 from recap_audit.engines.llm.errors import ErrorRules, Kind
 from recap_audit.engines.llm.exchange import Exchange
 from recap_audit.engines.llm.pricing import LOCAL, UNLISTED
-from recap_audit.engines.llm.providers.base import COMMON_RULES, JsonMode, Provider, with_schema_in_prompt
+from recap_audit.engines.llm.providers.base import COMMON_RULES, JsonMode, Provider
 from recap_audit.prompts.replies import strict_schema
-from recap_audit.prompts.template import Messages
 
 PORT = 11434
 FINGERPRINT = "fp_ollama"  # in replies from its OpenAI-compatible route
@@ -33,6 +31,8 @@ class Ollama(Provider):
     extra, package = "ollama", "langchain_ollama"
     rules = RULES
     may_truncate = True
+    # Its strict schema only constrains sampling, so the model would never read the descriptions.
+    modes_with_prompt = ("strict schema", *Provider.modes_with_prompt)
     setup_advice = "Check the model name and address, and that you have run `ollama pull`."
 
     def __init__(self, *args: Any) -> None:
@@ -63,18 +63,6 @@ class Ollama(Provider):
         if schema and mode in ("strict schema", "JSON mode"):
             arguments["format"] = strict_schema(schema) if mode == "strict schema" else "json"
         return arguments
-
-    def invoke(
-        self,
-        model: Any,
-        messages: Messages,
-        schema: type[BaseModel] | None,
-        mode: JsonMode | None,
-        config: RunnableConfig,
-    ) -> tuple[Any, Any]:
-        if schema and mode == "strict schema":  # it only constrains sampling; the model never reads the descriptions
-            messages = with_schema_in_prompt(messages, schema)
-        return super().invoke(model, messages, schema, mode, config)
 
     def is_server_error(self, error: Exception) -> bool:
         from ollama import ResponseError

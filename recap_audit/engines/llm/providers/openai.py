@@ -20,7 +20,6 @@ from recap_audit.engines.llm.providers.base import (
     require_key,
     response_format,
     with_fields,
-    with_schema_in_prompt,
 )
 from recap_audit.prompts.replies import strict_schema
 from recap_audit.prompts.template import Messages
@@ -99,20 +98,10 @@ class OpenAI(Provider):
             target["response_format"] = response_format(schema) if mode == "strict schema" else {"type": "json_object"}
         return {**arguments, "extra_body": body} if body else arguments
 
-    def invoke(
-        self,
-        model: Any,
-        messages: Messages,
-        schema: type[BaseModel] | None,
-        mode: JsonMode | None,
-        config: RunnableConfig,
-    ) -> tuple[Any, Any]:
-        if model.root_client is not None:
-            return super().invoke(model, messages, schema, mode, config)
-        # Its key comes from an async function, so it has only an async client.
-        if schema and mode in ("JSON mode", "a schema in the prompt"):
-            messages = with_schema_in_prompt(messages, schema)
-        return wait_for(lambda: model.ainvoke(messages, config, **self.call_arguments(model, schema, mode))), None
+    def call(self, model: Any, messages: Messages, config: RunnableConfig, arguments: dict[str, Any]) -> Any:
+        if model.root_client is None:  # its key comes from an async function
+            return wait_for(lambda: model.ainvoke(messages, config, **arguments))
+        return super().call(model, messages, config, arguments)
 
     def ending(self, message: Any, exchange: Exchange) -> tuple[Kind, str] | None:
         status = message.response_metadata.get("status", "completed")  # only the Responses API has one
