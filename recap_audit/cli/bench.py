@@ -21,7 +21,7 @@ def bench(
         list[str] | None,
         typer.Option(
             help="headline (default), deletion, ladder, ablation, variance, failures, or all for those six; "
-            "facts, additions, cost, levers, gate or speed. Repeatable.",
+            "facts, additions, cost, levers, gate, speed or throughput. Repeatable.",
             metavar="NAME",
         ),
     ] = None,

@@ -38,7 +38,7 @@ EXPERIMENTS = {
 }
 PAPERS = ("headline", "deletion", "ladder", "ablation", "variance", "failures")
 PRICED = ("cost", "levers")  # without a model, these run on the stand-in
-OF_THE_PRODUCT = ("gate", "speed")  # these make their own runs, with no model
+OF_THE_PRODUCT = ("gate", "speed", "throughput")  # these make their own runs, with no model
 
 
 def experiment_names(asked: Sequence[str]) -> list[str]:

@@ -116,6 +116,11 @@ class Session:
 
     def _of_the_product(self, name: str, bench: ExperimentSetup) -> ExperimentResult:
         dataset, options = bench.dataset, self._options
+        if name == "throughput":
+            from recap_audit.bench.perf.throughput import measure_throughput
+
+            rates = measure_throughput(dataset.corpus, dataset.queries)
+            return ExperimentResult(name, dataset.name, "a stand-in", len(dataset.queries), [], figures=rates)
         if name == "speed":
             from recap_audit.bench.perf.speed import measure_speed
 
