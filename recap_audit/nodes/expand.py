@@ -72,7 +72,8 @@ class _CandidateFilter:
         self._remaining = remaining_candidates(state, deps.settings)
         self._skip_copies = deps.settings.skip_copies
         self.id_reused = False
-        self._near = NearCopies([*case.initial, *state["evidence"]]) if deps.settings.skip_near_copies else None
+        skips_near = deps.settings.skip_copies and deps.settings.skip_near_copies
+        self._near = NearCopies([*case.initial, *state["evidence"]]) if skips_near else None
         self._screened = {entry.doc_id for entry in state["screened"]} if deps.settings.track_facts else set()
         self._bridges = _unknown_bridges(state) if deps.settings.track_facts else {}
         # A compressor cuts one document differently for each probe, and an id_key may name a whole file on purpose.
@@ -84,7 +85,8 @@ class _CandidateFilter:
         if passage.id not in self.seen and passage.id not in self.copies:
             self._admit(passage)
         elif passage.id not in self.candidates and self._deserves_another_look(passage, rank):
-            self._add(passage)
+            if again := self._unserved_part(passage):
+                self.candidates[passage.id] = again
         elif self._ids_name_texts and passage.id not in self._logged:
             self.id_reused |= self.seen.get(passage.id) not in (None, passage.key) and not passage.id.startswith(
                 "text:"
@@ -103,14 +105,16 @@ class _CandidateFilter:
         if original := next((self.marks[mark] for mark in look_up if mark in self.marks), None):
             self.copies[passage.id] = original
             return
-        if self._near and self._skip_copies and (original := self._near.original_of(passage)):
+        candidate = self._unserved_part(passage)
+        if candidate is None:
+            return
+        if self._near and (original := self._near.original_or_add(passage)):
             self.copies[passage.id] = original
             return
-        self._add(passage)
-        if passage.id in self.candidates and self._skip_copies:
+        self.candidates[passage.id] = candidate
+        self.seen[passage.id] = passage.key
+        if self._skip_copies:
             self.marks.update(dict.fromkeys(file_under, passage.id))
-            if self._near:
-                self._near.add(passage)
 
     def _deserves_another_look(self, passage: Passage, rank: int) -> bool:
         """It was screened out and now leads a probe's results, or was rejected before a name in it became a bridge."""
@@ -120,14 +124,11 @@ class _CandidateFilter:
             return rank <= FIRST_RESULTS
         return any(contains(passage.full_text, bridge) for bridge in self._bridges.get(passage.id, ()))
 
-    def _add(self, passage: Passage) -> None:
+    def _unserved_part(self, passage: Passage) -> Candidate | None:
         rest = self._served.rest_of(passage) if self._served else passage.text
-        if passage.text and not rest:
-            return
-        self.seen[passage.id] = passage.key
-        whole_text = None if rest == passage.text else passage.text
-        shown = passage if whole_text is None else passage.model_copy(update={"text": rest})
-        self.candidates[passage.id] = Candidate(passage=shown, whole_text=whole_text, probes=[], ranks=[])
+        if rest == passage.text:
+            return Candidate(passage=passage)
+        return Candidate(passage=passage.model_copy(update={"text": rest}), whole_text=passage.text) if rest else None
 
 
 def _unknown_bridges(state: AuditState) -> dict[str, list[str]]:

@@ -175,9 +175,9 @@ def _rounds(ctx: StepContext, pool: list[Passage], scenario: Scenario) -> Iterat
         below_cut = 0 if number else min(settings.query_depth, max(0, len(pool) - len(ctx.case.initial)))
         count = int(min(remaining, below_cut + _from_probes(settings, len(pool), len(ctx.case.initial), scenario)))
         remaining -= count
-        found = [documents[index % len(documents)] for index in range(count)]
-        kept = kept_count([item.tokens for item in found], settings)
-        judged = found[: kept + round((count - kept) * settings.screen_sample)]
+        order = [index % len(documents) for index in range(count)]
+        kept = kept_count(order, lambda index: documents[index].tokens, settings)
+        judged = [documents[index] for index in order[: kept + round((count - kept) * settings.screen_sample)]]
         batches = plan_batches(ctx, "judge", judged)
         for batch in batches:
             each = 4 if facts else 45 if settings.batch_tokens else 65

@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from itertools import pairwise
 
 from recap_audit.text.sentences import sentences
 from recap_audit.text.tokens import estimate_tokens, terms
@@ -11,8 +12,8 @@ OMISSION = " […] "
 _LINK = re.compile(r"!?\[([^\[\]\n]{0,300})\]\((?:[^()\s]|\([^()\s]*\)){1,2000}(?: \"[^\"\n]{0,300}\")?\)")
 _ADDRESS = re.compile(r"https?://([^/\s]+)[^\s<>\"')\]]*")
 _LONGEST_ADDRESS = 60  # a short one may well be the answer
-_SPARE_SPACE = re.compile(r"[ \t]*\n(?:[ \t]*\n)+|(?<=\S)[ \t]+\n")
-_CODE_FENCE = re.compile(r"(^[ \t]*(?:```|~~~).*?^[ \t]*(?:```|~~~)[ \t]*$)", re.MULTILINE | re.DOTALL)
+_BLANK_LINES = re.compile(r"\n{3,}")
+_CODE_FENCE = re.compile(r"^[ \t]*(?:```|~~~).*", re.MULTILINE)
 _LIST_ITEM = re.compile(r"\s*(?:[-*•]|\d{1,3}[.)])\s")
 _CODE_LINE = re.compile(r"^(?:[ \t]+\S|>>> |\$ |\||```|~~~)|\t| \| |[{};=(]\s*$", re.MULTILINE)
 _SHORT_PARAGRAPH = 60  # tokens
@@ -48,8 +49,9 @@ def block_excerpt(text: str, focus: str, max_tokens: int) -> str:
 def without_addresses(text: str) -> str:
     """For a prompt: a link's words without its address, a long address cut to its host, and no spare white space."""
     text = _LINK.sub(r"\1", text) if "](" in text else text
-    text = _ADDRESS.sub(lambda match: match[0] if len(match[0]) <= _LONGEST_ADDRESS else f"{match[1][:60]}/…", text)
-    return _SPARE_SPACE.sub(lambda match: "\n" * min(2, match[0].count("\n")), text).strip()
+    if "://" in text:
+        text = _ADDRESS.sub(lambda found: found[0] if len(found[0]) <= _LONGEST_ADDRESS else f"{found[1][:60]}/…", text)
+    return _BLANK_LINES.sub("\n\n", "\n".join(line.rstrip(" \t") for line in text.split("\n"))).strip()
 
 
 def shorten(text: str, max_chars: int) -> str:
@@ -61,7 +63,7 @@ def shorten(text: str, max_chars: int) -> str:
 def _blocks(text: str) -> list[str]:
     """Paragraphs. The items of one list stay together, and so does a line ending in a colon with what follows it."""
     blocks: list[str] = []
-    for index, piece in enumerate(_CODE_FENCE.split(text)):
+    for index, piece in enumerate(_split_at_code(text)):
         for block in [piece] if index % 2 else filter(str.strip, re.split(r"\n[ \t]*\n", piece)):
             block = block.strip("\n")
             last = blocks[-1] if blocks else ""
@@ -71,6 +73,14 @@ def _blocks(text: str) -> list[str]:
             else:
                 blocks.append(block)
     return blocks
+
+
+def _split_at_code(text: str) -> list[str]:
+    """Other text and fenced code, in turn."""
+    fences = list(_CODE_FENCE.finditer(text))
+    pairs = zip(fences[::2], fences[1::2], strict=False)
+    cuts = [0, *(at for opening, closing in pairs for at in (opening.start(), closing.end())), len(text)]
+    return [text[start:end] for start, end in pairwise(cuts)]
 
 
 def _is_laid_out(block: str) -> bool:

@@ -3,8 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cached_property
 
 from recap_audit.state.records import Passage
 from recap_audit.text.excerpts import without_addresses
@@ -37,10 +36,33 @@ def near_copies(texts: Iterable[str]) -> dict[int, int]:
     return copies
 
 
-class _Wording(NamedTuple):
-    words: frozenset[str]
-    runs: frozenset[tuple[str, ...]]
-    telling: Counter[str]  # numbers, identifiers and negations
+class _Wording:
+    """Most pairs are told apart by their words alone, so the rest is worked out on demand."""
+
+    def __init__(self, passage: Passage) -> None:
+        self.passage = passage
+        self._text = without_addresses(passage.text)
+        self._tokens = words(self._text)
+        self.words = frozenset(self._tokens)
+
+    @cached_property
+    def runs(self) -> frozenset[tuple[str, ...]]:
+        return _runs(self._tokens)
+
+    @cached_property
+    def telling(self) -> Counter[str]:
+        """Its numbers, identifiers and negations."""
+        return Counter(_TELLING.findall(self._text.lower()))
+
+    def adds_nothing_to(self, other: "_Wording") -> bool:
+        titles = self.passage.title, other.passage.title
+        return (
+            len(self.words - other.words) <= _MOST_NEW_WORDS
+            and (titles[0] == titles[1] or not all(titles))
+            and len(self.runs) >= _FEWEST_RUNS
+            and len(self.runs & other.runs) >= _SHARED_IF_UNREAD * len(self.runs)
+            and (self.telling == other.telling or (self.runs <= other.runs and self.telling <= other.telling))
+        )
 
 
 class NearCopies:
@@ -50,28 +72,15 @@ class NearCopies:
     """
 
     def __init__(self, passages: Iterable[Passage]) -> None:
-        self._known = [(passage, _wording(passage.text)) for passage in passages]
+        self._known = [_Wording(passage) for passage in passages]
 
-    def add(self, passage: Passage) -> None:
-        self._known.append((passage, _wording(passage.text)))
-
-    def original_of(self, passage: Passage) -> str | None:
-        """The id of an earlier passage that holds all but a few words of this one."""
-        own = _wording(passage.text)
-        for other, theirs in self._known if len(own.runs) >= _FEWEST_RUNS else ():
-            if len(own.runs & theirs.runs) >= _SHARED_IF_UNREAD * len(own.runs):
-                same_title = passage.title == other.title or not (passage.title and other.title)
-                agrees = own.telling == theirs.telling or (own.runs <= theirs.runs and own.telling <= theirs.telling)
-                if same_title and agrees and len(own.words - theirs.words) <= _MOST_NEW_WORDS:
-                    return other.id
+    def original_or_add(self, passage: Passage) -> str | None:
+        """The id of an earlier passage that holds all but a few words of this one. Otherwise this one is added."""
+        own = _Wording(passage)
+        if original := next((other for other in self._known if own.adds_nothing_to(other)), None):
+            return original.passage.id
+        self._known.append(own)
         return None
-
-
-@lru_cache(maxsize=128)
-def _wording(text: str) -> _Wording:
-    text = without_addresses(text)
-    tokens = words(text)
-    return _Wording(frozenset(tokens), _runs(tokens), Counter(_TELLING.findall(text.lower())))
 
 
 def _runs(tokens: list[str]) -> frozenset[tuple[str, ...]]:

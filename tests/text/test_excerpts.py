@@ -29,6 +29,10 @@ def test_a_table_that_is_too_long_keeps_its_header_and_the_rows_that_matter():
     assert cut.startswith("| Code | Meaning |\n") and rows[150] in cut and estimate_tokens(cut) <= 46
 
 
-@pytest.mark.parametrize("text", ["- " + "word " * 900, "|\n" * 900, "字" * 3000, "a:\n\n" * 500, "```\n" * 501])
+@pytest.mark.parametrize(
+    "text",
+    ["- " + "word " * 900, "|\n" * 900, "字" * 3000, "a:\n\n" * 500, "```a\n" * 20_001],
+    ids=range(5),
+)
 def test_odd_text_stays_within_the_limit(text):
     assert estimate_tokens(block_excerpt(text, "word", 100)) <= 125

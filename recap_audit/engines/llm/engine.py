@@ -158,10 +158,13 @@ class LlmEngine:
         return self._pool.map(reword, probes, self._rank(ctx.case.query_id))
 
     def judge(self, ctx: StepContext, candidates: Sequence[Candidate]) -> list[Outcome]:
-        limit = ctx.settings.excerpt_tokens
-        shown = [Item.of(one.passage, _focus(ctx, one), ctx.settings).within(limit) for one in candidates]
-        to_judge, sampled, screened = screen(self._local, ctx, candidates, [item.tokens for item in shown])
-        items = [shown[position] for position in to_judge]
+        @cache
+        def shown(position: int) -> Item:
+            one = candidates[position]
+            return Item.of(one.passage, _focus(ctx, one), ctx.settings).within(ctx.settings.excerpt_tokens)
+
+        to_judge, sampled, screened = screen(self._local, ctx, candidates, lambda position: shown(position).tokens)
+        items = [shown(position) for position in to_judge]
         replies: dict[str, Any] = {}
 
         def send(batch: Sequence[Item]) -> dict[int, list[Verdict]]:

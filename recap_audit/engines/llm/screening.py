@@ -2,8 +2,8 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
-from itertools import accumulate
+from collections.abc import Callable, Sequence
+from itertools import accumulate, takewhile
 from typing import NamedTuple
 
 from recap_audit.engines.local.engine import LocalEngine
@@ -24,10 +24,12 @@ class Screening(NamedTuple):
     screened: list[Screened]
 
 
-def screen(scorer: LocalEngine, ctx: StepContext, candidates: Sequence[Candidate], tokens: Sequence[int]) -> Screening:
-    """`tokens` is each candidate's size as it would be sent."""
+def screen(
+    scorer: LocalEngine, ctx: StepContext, candidates: Sequence[Candidate], tokens: Callable[[int], int]
+) -> Screening:
+    """`tokens` gives the size, as it would be sent, of the candidate at a position."""
     settings, everything = ctx.settings, range(len(candidates))
-    if kept_count(tokens, settings) == len(candidates):
+    if kept_count(everything, tokens, settings) == len(candidates):
         return Screening(list(everything), set(), [])
     if settings.track_facts:
         scores = _fused_ranks(ctx, candidates)
@@ -35,7 +37,7 @@ def screen(scorer: LocalEngine, ctx: StepContext, candidates: Sequence[Candidate
     else:
         scores, first = scorer.score(ctx, candidates), [False] * len(candidates)
     order = sorted(everything, key=lambda position: (not first[position], -scores[position]))
-    best = set(order[: max(sum(first), kept_count([tokens[position] for position in order], settings))])
+    best = set(order[: max(sum(first), kept_count(order, tokens, settings))])
     result = Screening([], set(), [])
     for position, candidate in enumerate(candidates):
         doc_id = candidate.passage.id
@@ -49,10 +51,13 @@ def screen(scorer: LocalEngine, ctx: StepContext, candidates: Sequence[Candidate
     return result
 
 
-def kept_count(tokens: Sequence[int], settings: Settings) -> int:
-    """How many candidates of these sizes, best first, go to the judge."""
-    fitting = sum(total <= (settings.screen_tokens or math.inf) for total in accumulate(tokens))
-    return min(len(tokens), max(MIN_KEPT, min(fitting, math.ceil(settings.screen_keep * len(tokens)))))
+def kept_count(order: Sequence[int], tokens: Callable[[int], int], settings: Settings) -> int:
+    """How many candidates go to the judge, if they are taken in this order."""
+    count = math.ceil(settings.screen_keep * len(order))
+    if settings.screen_tokens:
+        totals = accumulate(map(tokens, order[:count]))
+        count = len(list(takewhile(lambda total: total <= settings.screen_tokens, totals)))
+    return min(len(order), max(MIN_KEPT, count))
 
 
 def _fused_ranks(ctx: StepContext, candidates: Sequence[Candidate]) -> list[float]:
