@@ -3,6 +3,7 @@
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 
 import nbformat
@@ -35,7 +36,9 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch):
             exec(compile(code, page.name, "exec"), names)
             continue
         for line in code.replace("\\\n", " ").splitlines():
-            if line.startswith("recap "):
+            if line.startswith(("cp ", "rm ")):
+                subprocess.run(shlex.split(line), check=True)
+            elif line.startswith("recap "):
                 command, _, target = line.partition(" > ")
                 done = CliRunner().invoke(app, shlex.split(command, comments=True)[1:], catch_exceptions=False)
                 expected = re.search(r"# exits? (\d)", line)
