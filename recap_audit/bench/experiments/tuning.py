@@ -3,6 +3,7 @@
 import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -58,8 +59,15 @@ def _ordering(found: Tuning, corpus: Path, queries: Sequence[Query], fact_covera
     return {"vital": right_pairs("vital"), "all": right_pairs("all"), "advice": found.advice, "candidates": rows}
 
 
-def _served(corpus: Path, queries: Sequence[Query], neighbours: int, **index: Any) -> dict[str, list[str]]:
-    retriever: Any = open_corpus(corpus, **index)
+def _served(
+    corpus: Path, queries: Sequence[Query], search: str, k: int, chunk_size: int | None, neighbours: int
+) -> dict[str, list[str]]:
+    retriever = _index(corpus, search, chunk_size)
     beside = Neighbours(retriever.index)
-    hits = {query.id: list(retriever.passages(query.query)) for query in queries}
+    hits = {query.id: list(retriever.passages(query.query, k)) for query in queries}
     return {one: [passage.id for passage in beside.around(found, neighbours, None)] for one, found in hits.items()}
+
+
+@lru_cache(maxsize=8)
+def _index(corpus: Path, search: str, chunk_size: int | None) -> Any:
+    return open_corpus(corpus, search=search, chunk_size=chunk_size)
