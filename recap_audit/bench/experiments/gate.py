@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import Any
 
 from recap_audit.auditor import Auditor
 from recap_audit.bench.experiments.gate_systems import System
@@ -26,6 +26,7 @@ from recap_audit.gate.result import EXIT_CODES, Comparison
 from recap_audit.inputs.corpus import read_corpus
 from recap_audit.inputs.qrels import read_qrels
 from recap_audit.inputs.queries import read_queries
+from recap_audit.retrievers.adapter import RetrieverAdapter
 from recap_audit.retrievers.fingerprints import digest
 from recap_audit.runs.run import Run
 from recap_audit.state.settings import Settings
@@ -62,16 +63,24 @@ CONDITIONS = (
 )
 
 
-class _Audited(NamedTuple):
-    run: Run
-    retriever: Any
-    recall: float  # of the served documents, by the gold labels; a chunk counts for its document
-
-
 def measure_gate(
-    dataset: str | Path, out: str | Path, seeds: int = 20, queries: int = 100, progress: bool = False
+    dataset: str | Path,
+    out: str | Path,
+    seeds: int = 20,
+    queries: int = 100,
+    progress: bool = False,
+    check_only: bool = False,
 ) -> dict[str, Any]:
-    """`dataset` is a BEIR folder. The audits are kept under `out`, and a second call reuses them."""
+    """Each condition's true change in recall, and the gate's verdicts on it.
+
+    Args:
+        dataset: A BEIR folder.
+        out: Where audits are kept. A second call reuses them.
+        seeds: How many draws of queries to decide on.
+        queries: The size of a draw, and the most queries to audit.
+        progress: Show progress on standard error.
+        check_only: Leave out `compare`, which needs an audit of every retriever and so takes most of the time.
+    """
     if seeds < 1 or queries < 1:
         raise SetupError("The numbers of seeds and of queries must be 1 or more.")
     gold = read_qrels(dataset)
@@ -85,27 +94,30 @@ def measure_gate(
     folder = Path(out, digest(*made_with, [passage.key for passage in corpus]))
 
     @cache
-    def audited(system: System) -> _Audited:
+    def built(system: System) -> tuple[Any, float]:
+        """The retriever, and its recall by the gold labels. A chunk counts for its document."""
         retriever, original = system.build(corpus, progress)
-        run = Auditor(retriever, settings=_SETTINGS).run(asked, folder / system.name, progress=progress)
-        shares = (
-            len(gold[one.query_id] & set(map(original, one.initial_ids))) / len(gold[one.query_id]) for one in run
-        )
-        return _Audited(run, retriever, fmean(shares))
+        adapter = RetrieverAdapter(retriever)
+        served = {query.id: {original(one.id) for one in adapter.served(query.query)} for query in asked}
+        return retriever, fmean(len(gold[query_id] & ids) / len(gold[query_id]) for query_id, ids in served.items())
+
+    @cache
+    def audited(system: System) -> Run:
+        return Auditor(built(system)[0], settings=_SETTINGS).run(asked, folder / system.name, progress=progress)
 
     ids = [query.id for query in asked]
     draws = [random.Random(seed).choices(ids, k=queries) for seed in range(seeds)]
     rows = []
     for condition in CONDITIONS:
-        base, new = audited(condition.base), [audited(system) for system in condition.new[:seeds]]
+        base, new = audited(condition.base), condition.new[:seeds]
+        row = {
+            "condition": condition.name,
+            "harmful": condition.harmful,
+            "true_recall_change": fmean(built(one)[1] for one in new) - built(condition.base)[1],
+            "check": _rates([check(base, built(one)[0]) for one in new], draws),
+        }
         rows.append(
-            {
-                "condition": condition.name,
-                "harmful": condition.harmful,
-                "true_recall_change": fmean(one.recall for one in new) - base.recall,
-                "compare": _rates([compare(base.run, one.run) for one in new], draws),
-                "check": _rates([check(base.run, one.retriever) for one in new], draws),
-            }
+            row if check_only else row | {"compare": _rates([compare(base, audited(one)) for one in new], draws)}
         )
     sizes = {"seeds": seeds, "queries": queries, "audited_queries": len(asked)}
     return {"dataset": Path(dataset).resolve().name, "engine": LocalEngine().name, **sizes, "conditions": rows}
