@@ -212,7 +212,7 @@ def no_evidence_line(queries: list[NoEvidence]) -> str:
 
 def signed(value: float) -> str:
     """A change, as +0.012."""
-    return f"{value:+.3f}" if value else "0.000"
+    return f"{value:+.3f}" if round(value, 3) else "0.000"
 
 
 def span(interval: Interval) -> str:

@@ -18,6 +18,7 @@ from recap_audit.gate.pool import Floats, Pool
 from recap_audit.runs.storage.manifest import Manifest
 from recap_audit.state.records import Passage
 from recap_audit.text.excerpts import excerpt, shorten
+from recap_audit.text.markup import page_title, plain_text
 
 Scorer = Callable[[str, Sequence[Passage]], Sequence[float]]
 
@@ -114,4 +115,5 @@ def _shared_terms(texts: Sequence[Text]) -> Floats:
 
 def _label(text: Text, query: str) -> str:
     heading = text.body.strip().partition("\n")[0] if len(text.heading) > 1 else ""
-    return shorten(text.passage.title or heading or excerpt(text.body, query, _LABEL_TOKENS), _LABEL_CHARS)
+    name = page_title(text.passage.title or heading) or excerpt(plain_text(text.body), query, _LABEL_TOKENS)
+    return shorten(name, _LABEL_CHARS)
