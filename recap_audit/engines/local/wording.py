@@ -7,7 +7,7 @@ import numpy as np
 from recap_audit.engines.local.documents import last_section
 from recap_audit.engines.local.matching import Matches
 from recap_audit.text.excerpts import shorten
-from recap_audit.text.markup import plain_text
+from recap_audit.text.markup import page_title, plain_text
 from recap_audit.text.phrases import FUNCTION_WORDS
 from recap_audit.text.refusals import is_refusal
 from recap_audit.text.sentences import sentences
@@ -20,6 +20,7 @@ _MAX_QUOTE_CHARS = 320  # a result keeps no more
 _ASIDE = re.compile(r" (?:\([^()]*\)|\[[^\[\]]*\])|\[\d+\]")
 _CONTRAST = re.compile(r"[,;]\s*(?:but|however|although|though)\b,?|;", re.IGNORECASE)
 _CUT_START = re.compile(r"[a-z…:;,.)]")
+_CODE_SIGN = re.compile(r"[(){}=$/]|--")
 _WHOLE_END = re.compile(r"[.!。！；][\"'”’)]?$")
 
 
@@ -36,7 +37,10 @@ def key_sentence(matches: Matches, row: int, source: int | None = None) -> str:
         form *= 1 if len(sentence) <= _MAX_QUOTE_CHARS else 0.7
         return float((scores[index] + 0.02) * form * min(1, document.sentence_sizes[index] / 4))
 
-    return document.sentences[max(document.body, key=worth)]
+    best = document.sentences[max(document.body, key=worth)]
+    return (
+        best if _WHOLE_END.search(best) or _CODE_SIGN.search(best) else page_title(best)
+    )  # it may be a page's heading
 
 
 def label_for(sentence: str, title: str = "") -> str:

@@ -62,6 +62,14 @@ def test_a_title_loses_the_name_of_its_site(title, others, expected):
     assert page_title(title, others) == expected
 
 
+@pytest.mark.parametrize(
+    ("text", "quote"),
+    [("## Error S40 | Acme Help", "Error S40"), ("Q(error=1) | Q(error=2)", "Q(error=1) | Q(error=2)")],
+)
+def test_a_quoted_heading_loses_the_name_of_its_site_but_code_stays_whole(text, quote):
+    assert key_sentence(match("error", [Passage(text=text)]), 0) == quote
+
+
 def test_a_label_is_the_whole_sentence_and_says_what_it_is_about():
     assert label_for("She was born in Ostrel (then a village).", "Ilse Varga") == "Ilse Varga: She was born in Ostrel"
     assert label_for("If it fails, call save().", "Models > Saving") == "If it fails, call save()"
