@@ -81,6 +81,10 @@ class _CandidateFilter:
         self._logged = {document.id for document in case.initial} if case.initial_from == "log" else set()
         self._served = Served(case.initial) if case.initial_from == "log" else None
 
+    @property
+    def _is_full(self) -> bool:
+        return self._remaining is not None and len(self.candidates) >= self._remaining
+
     def offer(self, passage: Passage, probe: int, rank: int) -> None:
         if passage.id not in self.seen and passage.id not in self.copies:
             self._admit(passage)
@@ -97,7 +101,7 @@ class _CandidateFilter:
             candidate.ranks.append(rank)
 
     def _admit(self, passage: Passage) -> None:
-        if len(self.candidates) == self._remaining or not passage.full_text.strip():
+        if self._is_full or not passage.full_text.strip():
             return
         look_up, file_under = content_marks(passage, exact_numbers=True)
         if self._served:  # a log may have lost its punctuation
