@@ -67,7 +67,7 @@ def test_hotpotqa_as_published_and_as_on_hugging_face(tmp_path):
     for rows in ([HOTPOT, lacking], [columns]):
         dataset = load_dataset(saved(tmp_path, rows), tmp_path / "out")
         assert gold_texts(dataset) == ({"Who built the mill?": {"It is red. Ada built it."}}, 2)
-        assert list(dataset.facts.values()) == [["Ada built it."]]
+        assert list(dataset.evidence.values()) == [["Ada built it."]]
 
 
 def test_multihop_rag_takes_its_corpus_or_says_what_it_fell_back_to(tmp_path):

@@ -16,7 +16,7 @@ TAGS = (
     "round limit",
     "judge rejected gold",
     "low topic yield",
-    "no gold served",
+    "no gold in D0",
 )
 
 

@@ -79,7 +79,7 @@ def _recall_rows(trial: Trial, flat: Mapping[str, Rankings]) -> Iterator[Row]:
     yield {"name": "audit, surfaced", "documents": seen, "recall": interval(surfaced)}
     yield {"name": "audit, kept", "documents": seen, "recall": interval(kept)}
     served = mean({query_id: len(result.initial_ids) for query_id, result in trial.results.items()})
-    yield row("served", served, values(trial, "recall_initial"))
+    yield row("D0", served, values(trial, "recall_initial"))
     for search, ranked in flat.items():
         yield row(f"{search}, matched budget", seen, matched_recalls(trial, ranked))
     for search, ranked in flat.items():

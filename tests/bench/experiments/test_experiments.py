@@ -129,7 +129,7 @@ def test_each_lost_gold_document_has_one_cause():
         "early convergence",
         "judge rejected gold",
         "low topic yield",
-        "no gold served",
+        "no gold in D0",
     ]
 
 
