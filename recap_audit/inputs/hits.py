@@ -165,7 +165,9 @@ def _chroma_rows(result: Mapping[str, Any]) -> list[Any]:
 
     ids = column("ids")
     texts, metadatas = (column(name) or [None] * len(ids) for name in ("documents", "metadatas"))
+    if not len(ids) == len(texts) == len(metadatas):  # not Chroma's columns after all
+        return texts
     return [
         {"id": doc_id, "text": text, "metadata": metadata or {}} if isinstance(text, str | None) else text
-        for doc_id, text, metadata in zip(ids, texts, metadatas, strict=False)
+        for doc_id, text, metadata in zip(ids, texts, metadatas, strict=True)
     ]

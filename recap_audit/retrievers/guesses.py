@@ -19,6 +19,7 @@ from typing import Any
 _LIBRARIES = ("langchain", "langgraph", "recap_audit")
 _LOOKUP_METHODS = ("get", "pop", "setdefault")
 _LOADS = ("LOAD_FAST", "LOAD_DEREF")
+_STATEMENT_ENDS = ("STORE_", "POP_TOP", "FOR_ITER")
 
 
 def unwrapped(function: Any) -> Any:
@@ -69,25 +70,50 @@ def keys_looked_up(function: Any, parameter: str) -> frozenset[str]:
 @lru_cache(maxsize=1024)
 def _looked_up(code: CodeType, names: frozenset[str]) -> frozenset[str]:
     steps = [step for step in dis.get_instructions(code) if step.opname not in ("PUSH_NULL", "EXTENDED_ARG")]
-    holders, keys = set(names), set()
+    holders, keys = _holders(steps, names), set()
     held = False  # whether the value being computed is the parameter, or a copy or part of it
     for before, step, after in zip(steps, steps[1:], [*steps[2:], steps[-1]], strict=False):
-        if step.opname.startswith("STORE_") and held:
-            holders.add(step.argval[0] if isinstance(step.argval, tuple) else step.argval)
-        if any(load in step.opname for load in _LOADS):
+        if _is_load(step):
             held = _variable(step) in holders
             if held and after.opname == "CONTAINS_OP" and before.opname == "LOAD_CONST":
                 keys.add(before.argval)
-        elif step.opname == "LOAD_CONST" and isinstance(step.argval, str) and step.argval != "configurable":
-            if held and (_is_subscript(after) or before.argval in _LOOKUP_METHODS):
+            if held and after.opname == "DICT_MERGE":  # it passes them all on, so any key that it names may apply
+                keys.update(code.co_consts)
+        elif step.opname == "LOAD_CONST" and after.opname == "MATCH_KEYS":
+            keys.update(step.argval if held else ())
+        elif _is_key(step):
+            is_for_helper = _is_load(before) and after.opname.startswith(("PRECALL", "CALL", "LOAD_CONST"))
+            is_looked_up = _is_subscript(after) or before.argval in _LOOKUP_METHODS or is_for_helper
+            following = next((one for one in steps if one.offset > step.offset and _is_load(one)), None)
+            is_got = before.argval == "itemgetter" and following is not None and _variable(following) in holders
+            if (held and is_looked_up) or is_got:
                 keys.add(step.argval)
             held = False
-        elif step.opname.startswith(("STORE_", "POP_TOP", "CALL_FUNCTION_EX", "FOR_ITER", "LOAD_GLOBAL")):
+        elif step.opname.startswith((*_STATEMENT_ENDS, "LOAD_GLOBAL")):
             held = False
     for inner in code.co_consts:
         if inspect.iscode(inner):
             keys |= _looked_up(inner, frozenset(holders.intersection(inner.co_freevars)))
     return frozenset(key for key in keys if isinstance(key, str))
+
+
+def _holders(steps: list[dis.Instruction], names: frozenset[str]) -> set[str]:
+    """`names`, and the variables that are assigned or updated from one of them."""
+    holders = set(names)
+    uses_holder, updated = False, None
+    for before, step in pairwise(steps):
+        if _is_load(step):
+            uses_holder |= _variable(step) in holders
+        elif _is_key(step) and (_is_load(before) or before.argval in _LOOKUP_METHODS):
+            uses_holder = False  # only one of its values
+        elif step.argval == "update" and _is_load(before):
+            updated = _variable(before)
+        elif step.opname.startswith(_STATEMENT_ENDS):
+            stored = step.argval[0] if isinstance(step.argval, tuple) else step.argval
+            if uses_holder and (target := stored if step.opname.startswith("STORE_") else updated):
+                holders.add(target)
+            uses_holder, updated = False, None
+    return holders
 
 
 def input_keys(function: Callable[..., Any], first: str | None) -> list[str]:
@@ -161,6 +187,14 @@ def _code_of(function: Any) -> CodeType | None:
 
 def _variable(load: dis.Instruction) -> Any:
     return load.argval[-1] if isinstance(load.argval, tuple) and load.argval else load.argval
+
+
+def _is_load(step: dis.Instruction) -> bool:
+    return any(load in step.opname for load in _LOADS)
+
+
+def _is_key(step: dis.Instruction) -> bool:
+    return step.opname == "LOAD_CONST" and isinstance(step.argval, str) and step.argval != "configurable"
 
 
 def _is_subscript(step: dis.Instruction) -> bool:
