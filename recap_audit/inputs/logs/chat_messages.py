@@ -1,4 +1,4 @@
-"""Chat messages, as LangChain, OpenAI, Anthropic, Gemini, LlamaIndex and ShareGPT write them."""
+"""Chat messages, as LangChain, OpenAI, Anthropic, Gemini, Bedrock, Vercel, LlamaIndex and ShareGPT write them."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -18,8 +18,9 @@ _ROLES = {
 }
 _CONTENT_KEYS = ("content", "blocks", "parts", "value", "text", "message")
 _SOURCE_KEYS = ("context", "contexts", "sources", "documents", "source_documents")
-_CALL_TYPES = ("tool_use", "tool_call", "function_call")
-_RESULT_TYPES = ("tool_result", "function_call_output")
+_CALL_TYPES = ("tool_use", "tool_call", "tool-call", "function_call")
+_RESULT_TYPES = ("tool_result", "tool-result", "function_call_output")
+_CALL_ID_KEYS = ("tool_call_id", "tool_use_id", "call_id", "toolCallId", "toolUseId")
 _ITEM_TYPES = (*_CALL_TYPES, *_RESULT_TYPES, "file_search_call", "web_search_call", "reasoning")
 _REASONING_TYPES = ("thinking", "reasoning", "reasoning_text", "reasoning_content", "redacted_thinking")
 
@@ -136,7 +137,8 @@ def _messages(item: Any) -> Iterator[Message]:
     if isinstance(item, str):
         yield Message("", as_text(item))
     elif role == "tool":
-        yield _result(fields)
+        parts = [part for part in _listed(content) if isinstance(part, Mapping) and part.get("type") in _RESULT_TYPES]
+        yield from map(_result, parts or [fields])
     elif not role:
         yield from _tool_use(fields) if fields.get("type") in _ITEM_TYPES else [Message("", content_text(content))]
     else:
@@ -165,9 +167,9 @@ def _tool_use(item: Mapping[str, Any]) -> list[Message]:
             Message("call", tool="file_search", data={"query": query}),
             Message("tool", tool="file_search", data=item.get("results")),
         ]
-    if isinstance(call := _first(item, "functionCall", "function_call"), Mapping):
+    if isinstance(call := _first(item, "functionCall", "function_call", "toolUse"), Mapping):
         return [_call(call)]
-    result = _first(item, "functionResponse", "function_response")
+    result = _first(item, "functionResponse", "function_response", "toolResult")
     return [_result(result)] if isinstance(result, Mapping) else []
 
 
@@ -175,8 +177,8 @@ def _call(call: Mapping[str, Any]) -> Message:
     fields = {**call, **call["function"]} if isinstance(call.get("function"), Mapping) else call
     return Message(
         "call",
-        tool=str(_first(fields, "name", "tool_name") or ""),
-        call_id=str(_first(fields, "call_id", "tool_call_id", "id") or ""),
+        tool=str(_first(fields, "name", "tool_name", "toolName") or ""),
+        call_id=str(_first(fields, *_CALL_ID_KEYS, "id") or ""),
         data=decoded(_first(fields, "args", "arguments", "input", "tool_kwargs")),
     )
 
@@ -184,11 +186,16 @@ def _call(call: Mapping[str, Any]) -> Message:
 def _result(fields: Mapping[str, Any]) -> Message:
     failed = fields.get("status") == "error" or fields.get("is_error")
     artifact = fields.get("artifact")
-    result = _first(fields, "content", "output", "response", "blocks", "value")
+    result = _first(fields, "content", "output", "response", "result", "blocks", "value")
+    if isinstance(result, Mapping) and result.keys() == {"type", "value"}:  # Vercel's AI SDK
+        failed, result = failed or str(result["type"]).startswith("error"), result["value"]
+    elif "toolUseId" in fields and (blocks := [block for block in _listed(result) if isinstance(block, Mapping)]):
+        parts = [block.get("json", block.get("text")) for block in blocks]  # Bedrock's Converse
+        result = parts[0] if len(parts) == 1 else parts
     return Message(
         "tool",
-        tool=str(fields.get("name") or ""),
-        call_id=str(_first(fields, "tool_call_id", "tool_use_id", "call_id") or ""),
+        tool=str(_first(fields, "name", "toolName") or ""),
+        call_id=str(_first(fields, *_CALL_ID_KEYS) or ""),
         data=None if failed else artifact if artifact and isinstance(artifact, list) else result,
     )
 

@@ -56,6 +56,7 @@ class LogReader:
         self._source = source
         self._selection = Selection(source.limit, source.sample, source.seed)
         self._skipped = 0
+        self._is_plain = False  # whether the file writes its questions as plain text
         self._warnings: list[str] = []
         self._above: tuple[str, str, str] = ("", "", "")  # the id, query and run of the row before
 
@@ -65,6 +66,8 @@ class LogReader:
         rest = self._rows()
         head = list(islice(rest, _ROWS_TO_RECOGNISE))
         reader = exports.reader_for(head, self.readers)
+        plain = sum(self._row(Span(row, row.cells)).has_plain_question for row in head) if reader is None else 0
+        self._is_plain = 2 * plain >= len(head)
         passes = chain([chain(head, rest)], iter(self._rows, None))
         unseen = dict(source.columns)
         first: Span | None = None
@@ -100,7 +103,7 @@ class LogReader:
 
     def _take(self, request: Request) -> None:
         row = self._row(request.span)
-        own_id, text, run = row.read("id", as_id), row.query(), row.plain_text("query_run")
+        own_id, text, run = row.read("id", as_id), row.query(self._is_plain), row.plain_text("query_run")
         if row.is_one_passage and not text and own_id in ("", self._above[0]):  # written once, as in merged cells
             own_id, text = self._above[:2]
         run = run or (self._above[2] if row.is_one_passage and (own_id, text) == self._above[:2] else "1")

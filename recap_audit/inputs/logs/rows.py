@@ -138,8 +138,14 @@ class LogRow:
         """Whether the row is from a benchmark or from deepeval, where `context` is ground truth."""
         return self._any(_BENCHMARK + _DEEPEVAL)
 
-    def query(self) -> str:
-        """The question: a text, or the user's last message."""
+    @property
+    def has_plain_question(self) -> bool:
+        """Whether the question is a text that can't be JSON."""
+        value = self.cell("query")[1]
+        return isinstance(value, str) and value.lstrip()[:1] not in ("", "{", "[", '"')
+
+    def query(self, among_plain: bool = False) -> str:
+        """The question: a text, or the user's last message. `among_plain` questions, JSON is what a user pasted."""
         if not self.has("query"):
             wanted = f"column {quoted(self._columns['query'])}" if self.is_mapped("query") else "query column"
             columns = listing(self._cells if self.is_mapped("query") else dict(self.flat.values()))
@@ -147,7 +153,12 @@ class LogRow:
                 f"{self._origin} {self.number}: there is no {wanted} among {columns}. "
                 "Call it 'query', or name it with --column query=YOUR_COLUMN."
             )
-        return self.read("query", self._question)
+        try:
+            return self.read("query", self._question)
+        except SetupError:
+            if among_plain and isinstance(self.cell("query")[1], str):
+                return self.read("query", as_text)
+            raise
 
     def log(self, served: list[Passage] | None = None) -> tuple[str | None, list[Passage] | None]:
         """The answer and the documents that the row's columns hold, unless the `served` ones are known already."""

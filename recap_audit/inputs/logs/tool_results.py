@@ -11,7 +11,7 @@ from recap_audit.inputs.formats.literals import decoded
 from recap_audit.inputs.formats.values import BadValue, as_text
 from recap_audit.inputs.hits import hit_list
 from recap_audit.inputs.logs.chat_messages import content_text, is_message, is_text_block, read_messages
-from recap_audit.inputs.logs.documents import holds_documents, read_documents, split_joined
+from recap_audit.inputs.logs.documents import TEXT_NAMES, holds_documents, read_documents, split_joined
 from recap_audit.state.records import Passage
 from recap_audit.text.conversation import completes
 
@@ -92,6 +92,10 @@ def _documents(result: ToolResult, id_key: str | None) -> list[Passage] | None:
     if len(text) < 2 * _PASSAGE_CHARS and _FAILURE.match(text):
         return None
     hits = hit_list(output)
+    if hits is None and isinstance(output, Mapping):
+        if output.get("error"):
+            return None
+        hits = _only_list(output)
     if not _is_retrieval(result, text, hits):
         return None
     if _NOTHING_FOUND.fullmatch(text):
@@ -104,6 +108,15 @@ def _documents(result: ToolResult, id_key: str | None) -> list[Passage] | None:
     with suppress(BadValue):  # a search of orders or flights has no documents
         return read_documents(hits, "passages", id_key)
     return None
+
+
+def _only_list(output: Mapping[str, Any]) -> list[Any] | None:
+    """The documents in a tool's own envelope, such as {"count": 2, "chunks": [...]}."""
+    if pick(output, TEXT_NAMES) is not None:  # one document, which may list its tags or links
+        return None
+    lists = [value for value in output.values() if isinstance(value, list)]
+    found = [one for one in lists if holds_documents(one, or_texts=True)] or lists
+    return found[0] if len(found) == 1 and (not found[0] or holds_documents(found[0], or_texts=True)) else None
 
 
 def _is_retrieval(result: ToolResult, text: str, hits: list[Any] | None) -> bool:

@@ -172,3 +172,9 @@ def test_release_0_1_kept_a_lists_numbers(save):
         ("q-0e5be4d63dd6", "1. Who runs it?"),
         ("q-a75c6e6ce170", "2. What does it cost?"),
     ]
+
+
+@pytest.mark.parametrize("pasted", ['{"error": "invalid_grant"}', '{"query": {"match_all": {}}}', '{"type": "err'])
+def test_json_among_plain_questions_is_what_a_user_pasted(save, pasted):
+    rows = [["id", "query"], ["a", pasted], ["b", "Why does it leak?"], ["c", "How do I reset it?"]]
+    assert read_queries(save("q.csv", rows))[0].query == pasted
