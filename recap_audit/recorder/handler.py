@@ -172,7 +172,15 @@ class Recorder(BaseCallbackHandler):
         self._runs.pop(run_id, None)
         self._requests.pop(run_id, None)
 
-    on_tool_error = on_retriever_error = on_chain_error
+    on_tool_error = on_chain_error
+
+    @_never_raises
+    def on_retriever_error(self, error: BaseException, *, run_id: UUID, **event: Any) -> None:
+        """A search fails. The application may catch that, and answer all the same."""
+        run, request = self._end(run_id)
+        self._requests.pop(run_id, None)
+        if run and request and not run.in_retriever:
+            request.last_search_failed = True
 
     def _begin(
         self, run_id: UUID, arguments: Any, event: Mapping[str, Any], name: str = "", is_retriever: bool = False

@@ -48,6 +48,7 @@ class LiveRequest:
     def __init__(self, inputs: Any, context_keys: Sequence[str], id_key: str | None) -> None:
         self.inputs = inputs
         self.missing_keys = list(context_keys)
+        self.last_search_failed = False
         self._id_key = id_key
         self._context: dict[str, Any] = {}
         self._history: list[Any] | None = None
@@ -76,6 +77,7 @@ class LiveRequest:
 
     def add_search(self, order: int, query: Any, documents: Sequence[Any]) -> None:
         """Keep the `documents` that a retriever returned for `query`. `order` says when it began."""
+        self.last_search_failed = False
         self._keep(order, query, [self._fields(document) for document in documents])
 
     def add_tool(self, order: int, result: ToolResult) -> bool:
@@ -88,6 +90,8 @@ class LiveRequest:
 
     def record(self, outputs: Any) -> dict[str, Any]:
         """The fields of the log's line, now that the request has ended with `outputs`."""
+        if self.last_search_failed:  # an audit would blame the ranking for an outage
+            raise NotRecorded("its search failed")
         searches = sorted(self._searches, key=lambda search: search.order)
         documents = [document for search in searches for document in search.documents] if searches else None
         if documents is None and self._last_documents:

@@ -8,6 +8,7 @@ import random
 import tracemalloc
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 
 import pytest
@@ -321,3 +322,24 @@ def test_requests_that_never_end_take_bounded_memory(path, monkeypatch):
 def test_the_benchmark_runs(capsys):
     benchmark.main(["--batches", "1"])
     assert "| LangGraph agent, one search |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("searches", "recorded"), [(["down"], 0), (["down", "pump"], 1)])
+def test_an_apology_for_a_failed_search_is_not_what_was_served(tmp_path, searches, recorded):
+    class Flaky(BaseRetriever):
+        def _get_relevant_documents(self, query, **kwargs):
+            if query == "down":
+                raise OSError
+            return found(query)
+
+    @tool
+    def search(query: str):
+        """Searches the manual."""
+        for one in searches:
+            with suppress(OSError):
+                return Flaky().invoke(one)
+        return "Sorry, the search is unavailable."
+
+    recorder = Recorder(tmp_path / "log.jsonl")
+    RunnableLambda(lambda question: search.invoke(question) and "Hold it.").invoke("Why?", {"callbacks": [recorder]})
+    assert (recorder.recorded, recorder.dropped) == (recorded, 1 - recorded)
