@@ -7,7 +7,7 @@ from functools import cached_property
 from statistics import median
 
 from recap_audit.analysis.causes import Cause, Diagnosis
-from recap_audit.analysis.same_page import are_neighbours, share_a_page
+from recap_audit.analysis.same_page import are_close, are_neighbours
 from recap_audit.state.probing import contains
 from recap_audit.state.records import Passage, Probe, Verdict
 from recap_audit.state.result import AuditResult
@@ -72,8 +72,8 @@ class Diagnoser:
             yield "rest_of_page", f"{place}; the chunk next to it was served"
         if rank and rank <= k + max(k, _JUST_BELOW):
             yield "below_cut", f"{place}, and the top {k} are served"
-        if any(share_a_page(*pair, self._documents.values()) for pair in pairs):
-            yield "rest_of_page", f"{place}; another chunk of its page was served"
+        if any(are_close(*pair, self._documents.values(), result.document_keys) for pair in pairs):
+            yield "rest_of_page", f"{place}; another chunk of its section or short page was served"
         if not rank and result.depth_cap:
             yield "capped_service", f"the retriever returns at most {result.depth_cap}, so its rank is unknown"
         if name := self._bridge(verdicts):

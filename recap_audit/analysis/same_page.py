@@ -2,12 +2,16 @@
 
 import re
 from collections.abc import Collection
+from itertools import takewhile
 
 from recap_audit.state.records import Passage
 
 _NUMBERED = re.compile(r"(.+?)(#|:|[-_/.:#]chunk[-_:]?)(\d{1,6})", re.I)  # not "doc-12", which is a whole document
 _SPANNED = re.compile(r"(.+)[-_:#](\d{1,9})-(\d{1,9})")  # character offsets
 _SHORTEST_SPAN = 50  # less is more likely a date
+_SHORT_PAGE_CHUNKS = 5
+_SHORT_PAGE_CHARS = 4000
+_HEADING = re.compile(r"#{1,6} +(.+)|(.{0,300}[^.!:;,。！\s])")
 
 
 def are_neighbours(first: Passage, second: Passage, seen_ids: Collection[str]) -> bool:
@@ -35,6 +39,42 @@ def share_a_page(first: Passage, second: Passage, seen: Collection[Passage]) -> 
     """
     page = _page(first)
     return bool(first.source or first.title) and page == _page(second) and any(_page(other) != page for other in seen)
+
+
+def are_close(first: Passage, second: Passage, seen: Collection[Passage], seen_ids: Collection[str]) -> bool:
+    """Whether they are in one section, or on one short page. Larger chunks wouldn't join distant parts of a long file.
+
+    Args:
+        first: One chunk.
+        second: The other.
+        seen: Other documents of the corpus.
+        seen_ids: Other ids of the corpus, which show how long a page is at least.
+    """
+    if _page(first) != _page(second):
+        return False
+    one, other = _headings(first), _headings(second)
+    shared = min(len(one), len(other))  # a chunk may leave out the outer headings
+    if shared and one[-shared:] == other[-shared:] and (first.source or first.title):
+        return True
+    if not share_a_page(first, second, seen):
+        return False
+    titles = {chunk.title for chunk in seen if chunk.source and chunk.source == first.source}
+    is_titled_section = bool(first.title) and len(titles) > 1
+    return first.page is not None or is_titled_section or _is_short(first.id, [second.id, *seen_ids])
+
+
+def _headings(chunk: Passage) -> list[str]:
+    """The headings that the chunk starts with, innermost last. The page's own title names no section."""
+    lines = takewhile(bool, map(_HEADING.fullmatch, chunk.text.split("\n\n")[:-1]))
+    names = [name for line in lines if line for name in (line[1] or line[2]).split(" > ")]
+    return [name for name in names if not chunk.title.startswith(name)]
+
+
+def _is_short(doc_id: str, seen_ids: Collection[str]) -> bool:
+    if (own := _position(doc_id)) is None:
+        return False
+    last = max([own[2], *(place[2] for place in map(_position, seen_ids) if place and place[0] == own[0])])
+    return last <= (_SHORT_PAGE_CHUNKS if own[1] == own[2] else _SHORT_PAGE_CHARS)
 
 
 def _page(chunk: Passage) -> tuple[object, ...]:

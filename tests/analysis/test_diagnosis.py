@@ -150,3 +150,24 @@ def test_each_part_of_a_question_is_searched_alone(tmp_path):
     query = "where is the mill and who owns it"
     _, result, found = audit(tmp_path, query, {query: [*"abcdefghi", "fact"], "where is the mill": list("ab")})
     assert (result.part_ranks["who owns it"]["fact"], found.cause) == (1, "half_question")
+
+
+@pytest.mark.parametrize(
+    ("number", "start", "page", "is_close"),
+    [
+        (40, "## Rod permits", None, False),
+        (40, "Guide", None, False),
+        (40, "Boats > Fees", None, False),
+        (40, "Food > Fees", None, True),
+        (40, "## Rod permits", 7, True),
+        (4, "## Rod permits", None, True),
+    ],
+)
+def test_a_distant_chunk_counts_only_in_the_same_section_or_on_a_short_page(tmp_path, number, start, page, is_close):
+    missed = f"guide.md#{number}"
+    texts = {"guide.md#1": "# Guide\n\n## Food\n\n### Fees\n\nIt is free.", missed: f"{start}\n\nIt costs 12."}
+    documents = {
+        name: Passage(id=name, text=text, title="Guide", source="guide.md", page=page) for name, text in texts.items()
+    }
+    found = diagnosis(tmp_path, missed, documents=documents, initial_ids=["guide.md#1", "s1"], ranks={missed: 71})
+    assert (found.cause == "rest_of_page") == is_close
