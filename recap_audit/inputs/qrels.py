@@ -96,16 +96,6 @@ def decode_id(name: str, known: Collection[str]) -> str:
     return original if original in known else name
 
 
-def decode_ids(
-    labels: Mapping[str, Mapping[str, T]], query_ids: Collection[str], doc_ids: Collection[str]
-) -> dict[str, dict[str, T]]:
-    """`labels`, as `read_grades` gives them, under a run's own `query_ids` and `doc_ids`. See `decode_id`."""
-    return {
-        decode_id(query, query_ids): {decode_id(document, doc_ids): grade for document, grade in grades.items()}
-        for query, grades in labels.items()
-    }
-
-
 def _labels(path: Path) -> Iterator[_Label]:
     if is_workbook(path):
         return _table_labels(((number, _trimmed(cells)) for number, cells in workbook_lines(path, _KNOWN)), path)

@@ -16,7 +16,7 @@ from recap_audit.inputs.logs.chat_messages import is_message
 from recap_audit.inputs.logs.names import NAMES
 from recap_audit.inputs.logs.reading import LogReader, LogSource
 from recap_audit.inputs.logs.release_0_1 import ReleasedReader, without_conversations
-from recap_audit.inputs.logs.summary import Summary
+from recap_audit.inputs.logs.summary import LogSummary
 from recap_audit.state.records import Query
 
 _log = logging.getLogger(__name__)
@@ -25,7 +25,7 @@ _log = logging.getLogger(__name__)
 class _QueryList(list[Query]):
     """A list that remembers where its queries came from, for `understood` and `as_release_0_1`."""
 
-    def __init__(self, queries: Iterable[Query], source: LogSource, summary: Summary) -> None:
+    def __init__(self, queries: Iterable[Query], source: LogSource, summary: LogSummary) -> None:
         super().__init__(queries)
         self.source, self.summary = source, summary
         self.as_read = tuple(self)
@@ -112,7 +112,7 @@ def as_release_0_1(queries: Sequence[Query]) -> list[Query]:
     return without_conversations(queries)
 
 
-def _report(summary: Summary) -> None:
+def _report(summary: LogSummary) -> None:
     _log.info("%s", summary.understood)
     for warning in summary.warnings:
         _log.warning("%s", warning)

@@ -5,7 +5,7 @@ import pytest
 
 from recap_audit import Auditor, export, score
 from recap_audit.errors import SetupError
-from recap_audit.inputs.qrels import decode_ids, read_grades, read_qrels
+from recap_audit.inputs.qrels import decode_id, read_grades, read_qrels
 
 LABELS = [["q1", "d1", 1], ["q1", "d2", 0], ["q2", "d3", 2], ["q3", "d1", -1]]
 
@@ -110,6 +110,7 @@ def test_an_exports_encoded_ids_are_read_back_and_a_urls_own_are_not(tmp_path):
         [{"id": "q 1", "query": "What is the kettle?"}], tmp_path / "run", progress=False
     )
     grades = read_grades(export(run, "qrels", tmp_path / "qrels.txt"))
-    assert {query: set(found) for query, found in decode_ids(grades, {"q 1"}, texts).items()} == {"q 1": set(texts)}
+    assert [decode_id(query, {"q 1"}) for query in grades] == ["q 1"]
+    assert {decode_id(document, texts) for document in grades["q%201"]} == set(texts)
     (tmp_path / "all.txt").write_text("".join(f"q%201 0 {document} 1\n" for document in grades["q%201"]))
     assert score(run, tmp_path / "all.txt").recall_initial == 1

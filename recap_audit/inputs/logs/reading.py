@@ -16,8 +16,8 @@ from recap_audit.inputs.logs import exports
 from recap_audit.inputs.logs.documents import ids_are_positions
 from recap_audit.inputs.logs.rows import LogRow
 from recap_audit.inputs.logs.servings import LoggedRequest
-from recap_audit.inputs.logs.summary import Summary, note_unused, summarise
-from recap_audit.inputs.logs.traces import Request, Span, requests, traces
+from recap_audit.inputs.logs.summary import LogSummary, note_unused, summarise
+from recap_audit.inputs.logs.traces import Span, TracedRequest, requests, traces
 from recap_audit.inputs.selection import LoggedQuery, Selection, Serving, derived_id, digest
 from recap_audit.state.records import Passage, Query
 
@@ -60,7 +60,7 @@ class LogReader:
         self._warnings: list[str] = []
         self._above: tuple[str, str, str] = ("", "", "")  # the id, query and run of the row before
 
-    def read(self) -> tuple[list[Query], Summary]:
+    def read(self) -> tuple[list[Query], LogSummary]:
         """The queries, of which there may be none, and what was understood."""
         source = self._source
         rest = self._rows()
@@ -75,7 +75,7 @@ class LogReader:
             first = first or min(spans, key=lambda span: bool(span.parent))
             for span in spans if unseen else ():
                 unseen = {ours: theirs for ours, theirs in unseen.items() if not self._row(span).has(ours)}
-            found = requests(spans, self._has_question) if reader else [Request(spans[0])]
+            found = requests(spans, self._has_question) if reader else [TracedRequest(spans[0])]
             self._skipped += not found
             for request in found:
                 self._take(request)
@@ -85,7 +85,7 @@ class LogReader:
                 f"{listing(head[0].cells)}, nor in a later row. Correct --column {ours}=…"
             )
         if first and not self._selection.questions:
-            self._take(Request(first))  # raises the reason why it has no question
+            self._take(TracedRequest(first))  # raises the reason why it has no question
         queries, servings = self._queries()
         summary = summarise(source.name, reader.NAME if reader else "", servings, self._skipped, source.ignore_log)
         return queries, replace(summary, warnings=self._warnings + summary.warnings)
@@ -101,7 +101,7 @@ class LogReader:
             return bool(self._row(span).query())
         return False
 
-    def _take(self, request: Request) -> None:
+    def _take(self, request: TracedRequest) -> None:
         row = self._row(request.span)
         own_id, text, run = row.read("id", as_id), row.query(self._is_plain), row.plain_text("query_run")
         if row.is_one_passage and not text and own_id in ("", self._above[0]):  # written once, as in merged cells

@@ -28,7 +28,7 @@ _MAX_LISTED = 5
 
 
 @dataclass(frozen=True)
-class Summary:
+class LogSummary:
     """`understood` says what was read and from where. Each of the `warnings` says what may be wrong with that."""
 
     understood: str
@@ -51,7 +51,7 @@ def note_unused(row: LogRow, serving: Serving) -> None:
             serving.unused[column] = field
 
 
-def summarise(source: str, tool: str, servings: Sequence[Serving], skipped: int, ignore_log: bool) -> Summary:
+def summarise(source: str, tool: str, servings: Sequence[Serving], skipped: int, ignore_log: bool) -> LogSummary:
     """Describe what was read.
 
     Args:
@@ -85,14 +85,14 @@ def summarise(source: str, tool: str, servings: Sequence[Serving], skipped: int,
     if skipped:
         warnings.append(f"{source}: skipped {_count(skipped, 'row')} without a question (a trace counts as one row).")
     if ignore_log:
-        return Summary(f"{understood} Logged answers and documents are ignored.", warnings)
+        return LogSummary(f"{understood} Logged answers and documents are ignored.", warnings)
     used = {column for field, found in having.items() for column in (one.columns.get(field) for one in found)}
     unused = {column: field for one in servings for column, field in one.unused.items() if column not in used}
     if spare := [column for column, field in unused.items() if having.get(field) and field != "history"]:
         understood += f" Not used: {_listed(spare)}."
     if tools := [tool for one in having["documents"] for tool in one.other_tools]:
         understood += f" Tools that were not taken for retrievers: {_listed(tools)}."
-    return Summary(understood, warnings + [f"{source}: {text}" for text in _doubts(servings, having, unused)])
+    return LogSummary(understood, warnings + [f"{source}: {text}" for text in _doubts(servings, having, unused)])
 
 
 def _doubts(

@@ -39,7 +39,7 @@ class Span:
 
 
 @dataclass(frozen=True)
-class Request:
+class TracedRequest:
     """The span that holds the question, and the outermost retrievers, rerankers and tools that ran for it, in order."""
 
     span: Span
@@ -72,19 +72,19 @@ def traces(spans: Callable[[], Iterable[Span]]) -> Iterator[list[Span]]:
             yield unfinished.pop(span.trace)
 
 
-def requests(spans: Sequence[Span], has_question: Callable[[Span], bool]) -> list[Request]:
+def requests(spans: Sequence[Span], has_question: Callable[[Span], bool]) -> list[TracedRequest]:
     """The requests in one trace's `spans`: usually one, and none if `has_question` is false for them all."""
     if len(spans) == 1 and not spans[0].trace:
-        return [Request(spans[0])] if has_question(spans[0]) else []
+        return [TracedRequest(spans[0])] if has_question(spans[0]) else []
     tree = _Tree(spans)
     askers = _askers(tree, has_question)
     if len(askers) == 1:
-        return [Request(askers[0], tree.steps(tree.spans))]
+        return [TracedRequest(askers[0], tree.steps(tree.spans))]
     found = []
     for span in askers:
         inside = [one for one in tree.spans if one is span or span.id in tree.above[one]]
         named = replace(span, cells={**span.cells, "id": span.id}) if span.parent else span
-        found.append(Request(named, tree.steps(inside)))
+        found.append(TracedRequest(named, tree.steps(inside)))
     return found
 
 
