@@ -109,7 +109,7 @@ def test_beir_keeps_queries_with_a_label_of_the_grade_and_drops_their_logs(tmp_p
     saved(tmp_path, [{"_id": "b", "evidence": [{"corpus_id": "d", "fact": "Red."}]}], "gold.jsonl")
     assert [query.id for query in load_dataset(tmp_path, tmp_path / "out").queries] == ["a", "b"]
     strict = load_dataset(tmp_path, tmp_path / "out", min_grade=2)
-    assert (strict.queries, strict.facts) == ([Query(id="b", query="Why b?")], {("b", "d"): ["Red."]})
+    assert (strict.queries, strict.evidence) == ([Query(id="b", query="Why b?")], {("b", "d"): ["Red."]})
 
 
 def chosen(size, held_out=False, limit=None, sample=None, seed=0):

@@ -18,9 +18,10 @@ _PAPERS_PROBES = {"probes": _PAPER.probes, "depth": _PAPER.depth}
 _CHANGES: dict[str, dict[str, Any]] = {
     "lean": {},
     **{f"no {switch}": {switch: False} for switch in _SWITCHES},
-    "5 probes of depth 20": {"probes": 5, "depth": 20},  # as many documents a round as lean's
+    "no query_depth": {"query_depth": 0},
+    "5 probes of depth 20": {"probes": 5, "depth": 20},
     "5 probes of depth 50": _PAPERS_PROBES,
-    "none of the additions": {**_PAPERS_PROBES, **dict.fromkeys(_SWITCHES, False)},
+    "none of the additions": {**_PAPERS_PROBES, **dict.fromkeys(_SWITCHES, False), "query_depth": 0},
 }
 _PLANTED = {"planted, anchors checked": True, "planted, anchors not checked": False}
 
@@ -45,7 +46,7 @@ def tabulate(bench: ExperimentSetup, trials: Trials) -> list[Table]:
     )
     return [
         comparison("additions", "Each addition of the lean profile left out", trials, _CHANGES),
-        Table("planted", "Answers with names that D0 does not support", rows, note),
+        Table("planted", "Answers with names that no served document has", rows, note),
     ]
 
 
