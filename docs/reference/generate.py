@@ -12,13 +12,14 @@ import recap_audit
 from recap_audit import Limits, Settings
 from recap_audit.cli.main import app
 from recap_audit.engines.local.engine import LocalEngine
+from recap_audit.state.settings import LEAN
 
 NOTE = "<!-- Written by generate.py in this folder. Change the code, then run that. -->"
 
 
 def settings_page() -> Iterator[str]:
     lean = Settings(profile="lean")
-    profiles = (Settings(profile="paper"), lean, lean.with_lean_values(LocalEngine.lean))
+    profiles = (Settings(profile="paper"), lean.with_lean_values(LEAN), lean.with_lean_values(LocalEngine.lean))
     yield "# Settings and limits"
     yield (
         "Settings shape the result, so a run can't be resumed with other settings. Limits may change on resume.\n"

@@ -80,7 +80,7 @@ class _Call(NamedTuple):
 
 def estimate_both(components: "AuditComponents", queries: Sequence[Query]) -> Estimates:
     own = components.settings
-    other = own.changed(profile="lean" if own.profile == "paper" else "paper")
+    other = own.changed(profile="lean" if own.profile == "paper" else "paper").with_lean_values(components.engine.lean)
     return Estimates(
         engine=components.engine.name,
         queries=len(queries),
@@ -92,7 +92,7 @@ def estimate_both(components: "AuditComponents", queries: Sequence[Query]) -> Es
 
 def model_audit_cost(run: Run) -> float:
     """The likely dollars for auditing this run's queries with `lean` at GPT-4.1's prices. It searches nothing."""
-    settings, sample = Settings(profile="lean"), []
+    settings, sample = Settings(profile="lean").with_lean_values(LEAN), []
     for result in islice((result for result in run if result.status != "failed"), SAMPLE):
         documents = run.documents(result, [*result.initial_ids, *result.candidate_ids[: LEAN["query_depth"]]])
         initial = [documents[doc_id] for doc_id in result.initial_ids if doc_id in documents]

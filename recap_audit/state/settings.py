@@ -49,7 +49,10 @@ class Options(BaseModel):
 
 
 class Settings(Options):
-    """How the loop runs. What you leave out comes from the profile. Each field's description explains it."""
+    """How the loop runs. What you leave out comes from the profile. Each field's description explains it.
+
+    `lean`'s values depend on the engine, so read the ones in effect from `Auditor.settings`.
+    """
 
     profile: Profile | None = Field(None, description="Default: paper with a model, lean with the local engine.")
     k: int | None = Field(
@@ -118,7 +121,8 @@ class Settings(Options):
     prompts: dict[str, str] = Field({}, description="Your own template text, by prompt name.")
 
     def model_post_init(self, _: Any) -> None:
-        self._fill_from(LEAN)
+        # An Auditor applies its engine's own values. Until then, `depth` reads as programs have been told that it does.
+        self._fill_from({**LEAN, "depth": 10})
 
     def _fill_from(self, lean: Mapping[str, Any]) -> None:
         """The profile's values don't count as set, so that `model_fields_set` holds only the user's choices."""

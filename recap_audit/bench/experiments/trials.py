@@ -11,7 +11,7 @@ from recap_audit.bench.experiments.searches import Searches
 from recap_audit.engines.local.engine import LocalEngine
 from recap_audit.state.records import Query
 from recap_audit.state.result import AuditResult
-from recap_audit.state.settings import Settings, Step
+from recap_audit.state.settings import LEAN, Settings, Step
 
 DEFAULT_K = 10
 
@@ -61,7 +61,7 @@ class ExperimentSetup:
     def settings(self, **changes: Any) -> Settings:
         values: dict[str, Any] = {"k": DEFAULT_K, **self.options, **changes}
         settings = Settings(**values).with_default_profile("paper" if self.model else "lean")
-        return settings if self.model else settings.with_lean_values(LocalEngine.lean)
+        return settings.with_lean_values(LEAN if self.model else LocalEngine.lean)
 
 
 Plan = dict[str, TrialSpec]

@@ -190,3 +190,11 @@ def test_a_custom_prompt_of_the_papers_form_still_works(model, name):
 def test_a_lean_prompt_that_would_never_be_sent_is_refused(model):
     with pytest.raises(SetupError, match="would never be sent"):
         Auditor(lambda query: [], model.llm(), Settings(prompts={"lean_judge": PROMPTS["lean_judge"].text}))
+
+
+def test_each_engine_applies_its_own_lean_values_and_keeps_the_users(model):
+    settings = Settings(profile="lean", max_topics=80)
+    local, paid = (Auditor(lambda query: [], llm, settings).settings for llm in (None, model.llm()))
+    assert settings.depth == 10  # as the docs of 0.1.0 asserted
+    assert (local.depth, local.track_facts, paid.depth, paid.track_facts) == (10, False, 20, True)
+    assert local.max_topics == paid.max_topics == 80
