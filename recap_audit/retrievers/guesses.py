@@ -77,8 +77,8 @@ def _looked_up(code: CodeType, names: frozenset[str]) -> frozenset[str]:
             held = _variable(step) in holders
             if held and after.opname == "CONTAINS_OP" and before.opname == "LOAD_CONST":
                 keys.add(before.argval)
-            if held and after.opname == "DICT_MERGE":  # it passes them all on, so any key that it names may apply
-                keys.update(code.co_consts)
+            if held and after.opname == "DICT_MERGE":  # it passes them all on, so a key that it reads may apply
+                keys |= _forwarded_keys(steps)
         elif step.opname == "LOAD_CONST" and after.opname == "MATCH_KEYS":
             keys.update(step.argval if held else ())
         elif _is_key(step):
@@ -95,6 +95,17 @@ def _looked_up(code: CodeType, names: frozenset[str]) -> frozenset[str]:
         if inspect.iscode(inner):
             keys |= _looked_up(inner, frozenset(holders.intersection(inner.co_freevars)))
     return frozenset(key for key in keys if isinstance(key, str))
+
+
+def _forwarded_keys(steps: list[dis.Instruction]) -> set[str]:
+    """The keys that are looked up in anything, and named nowhere else: the function may pass those itself."""
+    read, other = set(), set()
+    for before, step, after in zip(steps, steps[1:], steps[2:], strict=False):
+        if _is_key(step) and (_is_subscript(after) or before.argval in _LOOKUP_METHODS):
+            read.add(step.argval)
+        elif step.opname == "LOAD_CONST":
+            other.update(step.argval if isinstance(step.argval, tuple) else [step.argval])
+    return read - other
 
 
 def _holders(steps: list[dis.Instruction], names: frozenset[str]) -> set[str]:

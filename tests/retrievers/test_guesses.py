@@ -73,3 +73,10 @@ def test_a_key_that_is_read_from_the_results_is_not_applied():
 def test_ids_that_do_not_line_up_with_the_documents_cut_none_off():
     adapter = RetrieverAdapter(lambda query: {"ids": ["request-1"], "documents": ["One.", "Two."]})
     assert [one.text for one in adapter.search("pump", 4)] == ["One.", "Two."]
+
+
+def test_a_keyword_that_a_forwarding_function_passes_itself_is_not_passed_twice():
+    def search(query, **kwargs):
+        return backend(query, k={"k": 2}["k"], **kwargs)
+
+    assert len(RetrieverAdapter(search).search("pump", 4)) == 1
