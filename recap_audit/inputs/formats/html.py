@@ -125,6 +125,8 @@ class _Writer:
             self._add(table_text(rows), "table", self._definitions)
         elif tag in ("ul", "ol"):
             self._list(element)
+        elif tag == "del":  # or else an old price would read as today's
+            return
         elif tag == "br":
             self._parts.append("\n")
         elif tag in ("dd", "details"):
@@ -244,13 +246,18 @@ def _data_rows(table: Any) -> list[list[str]] | None:
             while above.get(len(row), ("", -1))[1] >= number:
                 row.append(above[len(row)][0])
             if cell is not None:
-                if len(text := _inline(cell)) > _MAX_CELL or len(row) > 2 * _MAX_SPAN:
+                if len(text := _inline(cell) or _icon_names(cell)) > _MAX_CELL or len(row) > 2 * _MAX_SPAN:
                     return None
                 for part in [text, *[""] * (_span(cell, "colspan") - 1)]:
                     above[len(row)] = (part, number + _span(cell, "rowspan") - 1)
                     row.append(part)
         rows.append(row)
     return rows
+
+
+def _icon_names(cell: Any) -> str:
+    """A table of features often says yes or no with a picture alone."""
+    return " ".join(clean(" ".join(cell.xpath(".//img/@alt | .//@aria-label"))).split())
 
 
 def _span(cell: Any, name: str) -> int:
