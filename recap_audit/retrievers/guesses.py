@@ -99,7 +99,8 @@ def _looked_up(code: CodeType, names: frozenset[str]) -> frozenset[str]:
 
 def _forwarded_keys(steps: list[dis.Instruction]) -> set[str]:
     """The keys that are looked up in anything, and named nowhere else: the function may pass those itself."""
-    read, other = set(), set()
+    read: set[str] = set()
+    other: set[Any] = set()
     for before, step, after in zip(steps, steps[1:], steps[2:], strict=False):
         if _is_key(step) and (_is_subscript(after) or before.argval in _LOOKUP_METHODS):
             read.add(step.argval)
