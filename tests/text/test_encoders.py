@@ -5,6 +5,7 @@ import io
 import shutil
 import tarfile
 import threading
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
@@ -13,11 +14,13 @@ from tokenizers import Tokenizer, models, normalizers, pre_tokenizers
 
 from recap_audit import Auditor, Settings
 from recap_audit.engines.local.engine import LocalEngine
+from recap_audit.engines.local.weights import default_weights
+from recap_audit.engines.protocol import StepContext
 from recap_audit.errors import SetupError
 from recap_audit.retrievers.adapter import RetrieverAdapter
 from recap_audit.retrievers.builtin import open_index
 from recap_audit.retrievers.index.embedders import OnnxEmbeddings
-from recap_audit.state.records import Passage
+from recap_audit.state.records import Case, Passage
 from recap_audit.text import encoders
 from recap_audit.text.encoders import Encoder, load_encoder
 
@@ -161,3 +164,12 @@ def test_the_encoder_raises_the_score_of_a_paraphrase(model):
         for encoder in (None, f"onnx:{model}")
     )
     assert by_meaning[1] / by_meaning[0] > 1.5 * by_words[1] / by_words[0]
+
+
+@pytest.mark.parametrize(("query", "expected"), [("Is the pool heated?", False), ("Who wrote Beowulf?", True)])
+def test_an_encoder_alone_cannot_claim_that_there_is_no_evidence(model, query, expected):
+    shipped = default_weights()
+    always_doubts = replace(shipped, thresholds={**shipped.thresholds, "answered+encoder": 1.0})
+    case = Case(query_id="q", query=query, initial=[Passage(id="pool", text="The pool is heated in winter.")])
+    ctx = StepContext(case, Settings(encoder=f"onnx:{model}"))
+    assert LocalEngine(always_doubts).finds_no_evidence(ctx) is expected

@@ -1,6 +1,7 @@
 """The engine that needs no LLM, key or download."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -194,4 +195,6 @@ def _remember_likeliest(ctx: StepContext, scores: Scores) -> None:
 
 
 def _is_unanswered(scores: Scores) -> bool:
-    return scores.answered < scores.threshold("answered")
+    """The words must agree with an encoder, which may not know the corpus's language."""
+    is_low = scores.answered < scores.threshold("answered")
+    return is_low and (scores.encoder is None or _is_unanswered(replace(scores, encoder=None)))
