@@ -152,5 +152,6 @@ def _require_package(provider: type[Provider], name: str) -> None:
             import_module(provider.package)
     except ImportError:
         raise SetupError(
-            f"The model {name} needs a package that is not installed: pip install 'recap-audit[{provider.extra}]'"
+            f"The model {name} needs the extra recap-audit[{provider.extra}]. "
+            f"In the checkout, run: pip install '.[{provider.extra}]'"
         ) from None

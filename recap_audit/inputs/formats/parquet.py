@@ -27,7 +27,9 @@ def parquet_rows(path: Path) -> Iterator[Row]:
         import pyarrow
         import pyarrow.parquet
     except ImportError:
-        raise FileError(path, "is a Parquet file. To read it, run: pip install 'recap-audit[parquet]'") from None
+        raise FileError(
+            path, "needs the extra recap-audit[parquet]. In the checkout, run: pip install '.[parquet]'"
+        ) from None
     try:
         with path.open("rb") as raw:
             file = pyarrow.parquet.ParquetFile(raw)
