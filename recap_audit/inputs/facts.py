@@ -6,8 +6,9 @@ It is for scoring only. An audit never reads it.
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Annotated
 
-from pydantic import ConfigDict, ValidationError
+from pydantic import BeforeValidator, ConfigDict, ValidationError
 
 from recap_audit.errors import SetupError
 from recap_audit.inputs.formats.literals import unpack
@@ -20,15 +21,15 @@ _ID_COLUMNS = ("_id", "id", "query_id")
 
 
 class Fact(Record):
-    model_config = ConfigDict(coerce_numbers_to_str=True)
+    model_config = ConfigDict(coerce_numbers_to_str=True, str_strip_whitespace=True)
 
-    fact: str = ""
+    fact: Annotated[str, BeforeValidator(lambda text: text or "")] = ""
     vital: bool  # no answer is good without it
     documents: frozenset[str]
 
 
 class QuestionKey(Record):
-    model_config = ConfigDict(coerce_numbers_to_str=True)
+    model_config = ConfigDict(coerce_numbers_to_str=True, str_strip_whitespace=True)
 
     facts: list[Fact]
     read: frozenset[str] | None = None  # the documents that its author read; another may be useful all the same
@@ -41,7 +42,7 @@ def read_facts(path: str | Path) -> dict[str, QuestionKey]:
     """By query id. Each row has an id, `facts` (each with `fact`, `vital` and `documents`), and optionally `read`."""
     key: dict[str, QuestionKey] = {}
     for number, cells in read_rows(path, (*_ID_COLUMNS, "facts", "read")):
-        query_id = next((str(cells[name]) for name in _ID_COLUMNS if cells.get(name) not in (None, "")), None)
+        query_id = next((str(cells[name]).strip() for name in _ID_COLUMNS if cells.get(name) not in (None, "")), None)
         if query_id is None or "facts" not in cells:
             raise SetupError(f"{path}, row {number}: an answer key's row needs `_id` and `facts`.")
         if query_id in key:

@@ -63,6 +63,12 @@ def test_a_bad_key_is_refused_with_its_cause(tmp_path, rows, message):
         read_facts(tmp_path / "facts.jsonl")
 
 
+def test_spaces_round_an_id_and_a_fact_without_words_are_tolerated(tmp_path):
+    row = {"_id": " q ", "facts": [{"fact": None, "vital": True, "documents": [" d1 ", 7]}]}
+    (tmp_path / "facts.jsonl").write_text(json.dumps(row))
+    assert read_facts(tmp_path / "facts.jsonl")["q"].facts[0].documents == {"d1", "7"}
+
+
 def test_the_command_grades_a_stored_run(tmp_path):
     key = tmp_path / "facts.jsonl"
     key.write_text(json.dumps({"_id": "q0", "facts": [fact("d15"), fact("nowhere")]}))
