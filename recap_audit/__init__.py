@@ -1,4 +1,8 @@
-"""Find what a RAG retriever missed, without labels. docs/python.md describes these names, the whole public API."""
+"""Find what a RAG retriever missed, without labels. docs/python.md describes these names, the whole public API.
+
+Everything lives inside this package, because top-level names such as `graph` and `state` would clash with an
+application's own modules.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -154,6 +154,10 @@ class Auditor:
     ) -> Run:
         """Audit many queries into a run folder, resuming whatever it already holds.
 
+        A resumed run ends with the results of an unbroken one. A query that had a transient error runs again, and
+        reuses its paid replies. If that fails too, the earlier result stays. Ctrl-C and SIGTERM wait 5 seconds for
+        calls in flight. Only one process can write to a folder.
+
         Args:
             queries: The path of a query file or log, or a list of texts, dicts or Query objects, or a DataFrame.
             out: The run folder. It gets the results and report.html.

@@ -75,7 +75,10 @@ class Diagnosis:
 
 @dataclass
 class CauseCounts:
-    """A run's misses by cause, and how many of them a larger k alone would serve."""
+    """A run's misses by cause, and how many of them a larger k alone would serve.
+
+    A miss takes the best rank among its documents. That a larger k would serve it doesn't mean that it would be used.
+    """
 
     misses: Counter[Cause] = field(default_factory=Counter)
     served_at: Counter[int] = field(default_factory=Counter)  # by k

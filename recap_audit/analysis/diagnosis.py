@@ -1,4 +1,4 @@
-"""Names the likeliest cause of a miss, from what the run folder holds. docs/report.md lists the rules in order."""
+"""Names the likeliest cause of a miss, from what the run folder holds. docs/report.md describes the causes."""
 
 import math
 import re

@@ -40,6 +40,22 @@ def export_lines(run: Run | str | Path, format: str) -> Iterator[str]:
 def export(run: Run | str | Path, format: str, out: str | Path) -> Path:
     """Write a run's findings to a file, and return its path. If that fails, the file that was there stays.
 
+    `csv` has a row for each evidence document of a contradiction or gap, with these columns:
+    - the query: engine, query_id, query, searched, finding, status, unjudged
+    - the gap: gap, kind (`contradiction`, `gap`, `minor` or `lead`), importance, confidence, cause, to_close (advice)
+    - the document: doc_id, title, source, page, and its rank under the query
+    - the judge's verdict, reason and quote; and the probe that ranked it highest, with its role and round
+
+    `queries` has each query's `finding`, what it `missed`, what was `searched`, and its status, counts and cost. Read
+    both as `utf-8-sig`. Formulas are escaped, and line breaks become spaces.
+
+    `qrels` has TREC's lines, `query 0 document grade`, which ir_measures reads. Grade 1 is relevant, 0 is off topic,
+    and a copy gets its original's grade. In an id with white space, that and % are percent-encoded. Do the same in your
+    TREC run file.
+
+    `triples` has JSON lines with `query`, `positive` and `negative` as text, their ids and ranks, `engine`, `finding`
+    and `kind`. A positive is a gap's evidence. It gets the three best-ranked negatives above it, if there are so many.
+
     Args:
         run: A run, or the path of its folder.
         format: `csv` (a row for each missed document), `queries` (a CSV row for each query), `qrels` or `triples`.

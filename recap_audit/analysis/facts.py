@@ -170,6 +170,11 @@ def score_question(result: AuditResult, key: QuestionKey) -> QuestionScore:
 def score_facts(run: Run | str | Path, facts: str | Path | AnswerKey, corpus: Iterable[Passage] = ()) -> FactScore:
     """Grade an audit against an answer key.
 
+    Each row of the key has a query's `_id` and its `facts`. A fact has its words in `fact`, the `documents` that state
+    it, and `vital`, which is true if no answer is good without it. The optional `read` lists the documents that the
+    key's author read. A gap with no evidence among them counts as wrong, but the result says how many there are.
+    Queries and ids are treated as in `score`.
+
     Args:
         run: The audit, or its folder.
         facts: The key's file, or what `read_facts` made of it.

@@ -148,7 +148,7 @@ class Overview:
 
     @property
     def saturated(self) -> bool:
-        """Whether the gap rate is too near 1 to show a change."""
+        """Whether the gap rate is too near 1 to show a change: a mean of 0.8 or more, or a median of 0.9."""
         rates = np.asarray(self.gap_rates)
         return bool(rates.size and (rates.mean() >= _SATURATED_MEAN or np.median(rates) >= _SATURATED_QUERY))
 

@@ -140,6 +140,9 @@ def score_result(result: AuditResult, gold: Collection[str]) -> QueryScore:
 def score(run: Run | str | Path, qrels: Qrels, min_grade: int = 1) -> Score:
     """Grade an audit against relevance labels.
 
+    Failed, unfinished and unlabelled queries are counted and left out. A measure is None where it would divide by zero.
+    A document also stands for its copies, and the chunk `id#2` for the document `id`.
+
     Args:
         run: The audit, or its folder.
         qrels: A BEIR or TREC file, `{query: {document: grade}}` or `{query: documents}`.

@@ -1,4 +1,8 @@
-"""What screening lost, estimated from the screened candidates that were drawn at random and judged anyway."""
+"""What screening lost, estimated from the screened candidates that were drawn at random and judged anyway.
+
+It counts documents, so it overstates lost topics. It leaves out what a lost document would have led to. The loss is
+high over 10%, and the sample is too small if the interval reaches past 25%.
+"""
 
 from dataclasses import dataclass
 from typing import Literal

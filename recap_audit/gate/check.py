@@ -43,6 +43,9 @@ def check(
 ) -> Comparison:
     """Search an audit's queries with another retriever, and decide whether it has lost evidence.
 
+    Each query is searched in its stored context. `compare` describes how coverage is measured. The retriever's own
+    calls, such as to a hosted embedder, are made even without `llm`.
+
     Args:
         run: The audit of the retriever in use, or its folder.
         retriever: The changed retriever, in any form that `Auditor` takes.

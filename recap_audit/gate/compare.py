@@ -41,6 +41,13 @@ def compare(
 ) -> Comparison:
     """Decide from two audits of the same queries whether the new retriever has lost evidence.
 
+    A query's topic coverage is the weighted share of its topics that a served document backs. The gate takes the mean
+    change over queries, with a paired 95% bootstrap interval. A question that was asked several times counts once.
+    Queries pair by id where their text, earlier turns and context agree, and else by those alone.
+
+    The runs may differ in retriever, corpus, `k`, `id_key` and reader. Their engines, models, prompts and probing
+    settings must agree. A query whose documents both runs took from the same log is left out.
+
     Args:
         base: The audit of the retriever in use, or its folder.
         new: The audit of the changed retriever.
@@ -48,10 +55,11 @@ def compare(
         min_queries: Fewer comparable queries are inconclusive.
         max_failed: A larger share of failed or unfinished queries, in either run, is inconclusive.
         max_unjudged: A larger share of unjudged documents, in either run, is inconclusive.
-        strict: Pass only if the interval rules out a drop beyond `max_drop`.
+        strict: Pass only if the interval rules out a drop beyond `max_drop`. A change that shows no gain then needs
+            up to 100 queries to pass.
         labels: A person's labels, which override the engine's: a qrels file, or `{query_id: {doc_id: grade}}`,
-            with the base run's query ids.
-        repeats: Further audits of either retriever, to show run-to-run noise.
+            with the base run's query ids. A document's id also stands for its chunks. Ids may be percent-encoded.
+        repeats: Further audits of either retriever, to show noise: the most that a repeat moved each signal.
         retriever: The new retriever, to search for lost evidence by its own text. Default: the new run's corpus if
             it is still there, or else only what that audit's searches returned.
     """

@@ -145,7 +145,11 @@ def label_similarity(one: str, other: str) -> float:
 
 
 def _topics_of(result: AuditResult, rates_facts: bool) -> list[tuple[str, float, list[str]]]:
-    """Each topic's label, weight and evidence. The result's own topics come first, in order."""
+    """Each topic's label, weight and evidence. The result's own topics come first, in order.
+
+    A major topic weighs 1, a minor one 0.25, and one of `lean`'s facts of the answer, which are not rated, 0.5. Without
+    a rating, a gap is minor below a confidence of 0.7.
+    """
     backers = {topic.id: list(topic.evidence) for topic in result.topics}
     for verdict in result.verdicts:  # a document that adds a topic may back known ones too
         for topic_id in backers.keys() & verdict.covers if verdict.verdict in NOVEL else ():

@@ -2,6 +2,10 @@
 
 Two cuts of one text agree until one of them ends. Look-alikes (a shared footer, a filled-in template, last year's
 version) don't: on one side of what they share, both go on with words of their own.
+
+A text is held under another id, without its title, inside a larger chunk, or under an added heading. So is a light edit
+under the same id that keeps the query's words. The same id on other text is not, as positional ids give after
+re-indexing, and neither is the same text under another title.
 """
 
 from collections.abc import Iterable, Iterator, Sequence

@@ -1,4 +1,11 @@
-"""The topics that a good answer to one query needs, and how much of them a list of documents covers."""
+"""The topics that a good answer to one query needs, and how much of them a list of documents covers.
+
+Topic coverage decides the gate. Counting documents would hide a lost answer, since many passages of a manual back the
+same topic. Counting gaps would reward an index that has lost documents.
+
+With a model, the topics are those of the audits, and contradictions; evidence.py has their weights. With the local
+engine, scoring.py makes them.
+"""
 
 import math
 from collections.abc import Sequence

@@ -59,7 +59,20 @@ class NoEvidence(Record):
 
 
 class Comparison(Record):
-    """A gate's verdict. Topic coverage decides it; the other signals are for reading."""
+    """A gate's verdict. Topic coverage decides it; the other signals are for reading.
+
+    `--json` prints its fields. These are the main ones.
+
+    Attributes:
+        verdict, exit_code, reasons: `pass` (0), `regression` (1) or `inconclusive` (3), and why.
+        topic_coverage, coverage: Each has `base`, `new` and `change`. `coverage` is pooled coverage.
+        detectable_drop: The smallest true drop that such a sample would call a regression four times in five.
+        differences: What is under test.
+        queries: Each query's coverage, and its topics and documents lost and gained. A lost document has a `fate`.
+            `slid`: it is still in the index, at `rank` if that is known. `gone`: a search for its own text does not
+            return it. `unseen`: `compare` had no index to search, and the new audit never met it; if most lost evidence
+            is unseen, it counts as gone. `unknown`: the search failed, or the retriever finds no document by its text.
+    """
 
     gate: Literal["compare", "check"]
     verdict: Decision

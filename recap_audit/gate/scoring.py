@@ -2,7 +2,8 @@
 
 Its stored topics would favour the retriever that was audited, since a served document is tied to a topic more easily
 than a missed one. Its scorer is free, though. So every document that any retriever served is scored again, in one list
-and without regard to who served it. Each distinct text is then a topic, weighted by the chance that it is evidence.
+and without regard to who served it. Each distinct text is then a topic, weighted by the square of the chance that it
+is evidence. Other documents cover a topic in part, the more so the more words they share with it.
 """
 
 import math

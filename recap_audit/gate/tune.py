@@ -64,6 +64,16 @@ def tune(
     With none of `k`, `search`, `chunk_size` and `neighbours`, the usual changes of each are tried. Otherwise every
     combination of them is, and one that is left out keeps the run's value.
 
+    The usual changes of the built-in index are:
+    - hybrid, BM25 and dense search, each at half of today's k, at k and at twice k
+    - each hit with the chunk before and after it, at a third and at half of k, if the corpus has such chunks
+    - with the default embedder, half the chunk size and, for a chunked corpus, twice the size
+
+    Your own retrievers are tried at the same three values of k. There may be up to 100 candidates. A query with no
+    evidence, or on which a search failed, is left out. A candidate that fails on more than a tenth of the queries is
+    left out instead, and `exit_code` is 3. The same call resumes: indexes and verdicts are kept, and so are your
+    retrievers' results until it has finished.
+
     Args:
         run: The audit of the retriever in use, or its folder.
         retrievers: Your own: one, a list, or a mapping from names, in any form that `Auditor` takes.

@@ -1,4 +1,15 @@
-"""The graph: its nodes, and the named branches between them."""
+"""The graph: its nodes, and the named branches between them.
+
+- A node is one synchronous function. Under `ainvoke` it runs on a thread, and an async retriever's calls go back to the
+  caller's event loop. So the sync API also works inside a running loop.
+- Nodes trust no engine. They check anchors, probes, topic numbers and the cap. They put verdicts in the candidates'
+  order, so results don't depend on which call finished first.
+- The judge fans out inside its node, not with `Send`. Checkpoints lose replies that arrive just before a kill, and one
+  failing `Send` cancels its siblings. The journal saves each reply as it arrives.
+- Failure is data. `StepFailed` becomes an unjudged document or a failed query. `Halted` and `SetupError` stop the run.
+- A profile is a set of settings, and both profiles run the same graph.
+- Optional inputs last one step, and `initial` resets every other field. So a thread's next query inherits nothing.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
@@ -79,6 +90,10 @@ def build_graph(
     interrupt_before: Sequence[str] = (),
 ) -> AuditGraph:
     """The audit loop as a compiled LangGraph. It takes {"query": ...} and ends with {"result": AuditResult}.
+
+    The input may also have `query_id`, `answer`, `documents`, `history` and `context`. As a node of your own graph, it
+    needs `query` and `result` in the state. If the state also has `answer` or `documents`, those are audited.
+    `graph.invoke(..., context={"max_iter": 1})` changes settings for one request. Studio shows them as a form.
 
     Args:
         retriever: A LangChain retriever or vector store, a Runnable from text to documents, or a function.

@@ -1,4 +1,4 @@
-"""Limits on input, well above real use. docs/inputs.md and docs/corpus.md list them."""
+"""Limits on input, well above real use. docs/inputs.md and docs/corpus.md list those on a file's size."""
 
 MAX_ROW_CHARS = 64_000_000
 MAX_JSON_BYTES = 512_000_000  # a JSON file is parsed whole; JSONL, CSV, TSV and Parquet are streamed and have no limit

@@ -43,14 +43,22 @@ def read_queries(
 ) -> list[Query]:
     """Read a file of queries, or a log. What was understood is logged at level INFO, and any doubt as a warning.
 
+    Documents may be texts, objects with `text` and `id`, LangChain Documents, LlamaIndex nodes or search hits. A cell
+    may hold JSON, a list printed by Python or NumPy, or texts joined by `|`. Under `documents`, single words are ids. A
+    document's `source` is not taken for its id.
+
+    A spreadsheet's id 7.0 is read as 7, and a pandas index is no id. An empty query in a table is an error, and so is
+    one id for two queries. A trace without a question is skipped and counted.
+
     Args:
         path: The file, or a BEIR folder. docs/inputs.md lists the formats.
         columns: Your own column, or dotted path, for any of the fields id, query, history, search_query, answer,
             documents, document_ids and context.
         limit: Take only this many queries, from the start.
-        sample: Take this many queries at random.
+        sample: Take this many queries at random, whatever the order of rows. A larger sample contains a smaller one.
+            Without ids, a frequent question is no likelier to be picked.
         seed: Fixes which queries `sample` takes.
-        ignore_log: Leave out the logged answers and documents.
+        ignore_log: Leave out the logged answers and documents. Ids and contexts stay.
         id_key: The metadata key that identifies a document.
 
     Raises:

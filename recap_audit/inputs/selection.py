@@ -1,4 +1,7 @@
-"""Which queries of a log are kept, and under which ids, in memory that grows only with the number kept."""
+"""Which queries of a log are kept, and under which ids, in memory that grows only with the number kept.
+
+The whole file is read, but clashing ids and malformed documents are looked for only in rows that might be picked.
+"""
 
 import hashlib
 import heapq

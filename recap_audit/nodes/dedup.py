@@ -1,4 +1,8 @@
-"""Clusters the round's new labels by spelling, then by meaning. Survivors enter T and G."""
+"""Clusters the round's new labels by spelling, then by meaning. Those that remain become topics and gaps.
+
+Spelling is compared greedily, in the candidates' order, at a difflib ratio of 0.85. Meaning is compared 30 labels a
+call, and later calls see what earlier ones added. No merge loses evidence.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

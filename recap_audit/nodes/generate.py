@@ -1,4 +1,8 @@
-"""The next round's probes. Surplus, repeated and invalid ones are dropped."""
+"""The next round's probes. Surplus, repeated and invalid ones are dropped.
+
+An entity-anchored or constraint-tightened probe must contain an anchor. With the paper's five mechanisms off, the
+engine sees only the query and the topics.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The anchors for probes. One that is not literally in its source is dropped."""
+"""The anchors for probes. One that doesn't stand in its source as whole words, in any case, is dropped."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""Finding a log's passages among the retriever's documents, for their ids, their text and their source."""
+"""Finding a log's passages among the retriever's documents, for their ids, their text and their source.
+
+Where a logged passage is a part of a retrieved document, only the rest is judged. If the log gives it that document's
+id, the whole document counts as served. The result warns if a logged id now names another text.
+"""
 
 from collections.abc import Sequence
 

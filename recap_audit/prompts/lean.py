@@ -1,6 +1,8 @@
 """The prompts of `lean` with a model. Its topics are single facts, and it keeps a list of what is still lacking.
 
 Replies name documents by number under each fact, so an irrelevant document costs one number and not an entry.
+
+To save tokens, the judge names an irrelevant document by its number alone, and reads no link addresses.
 """
 
 from typing import Annotated

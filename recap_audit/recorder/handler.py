@@ -68,13 +68,19 @@ class Recorder(BaseCallbackHandler):
     appended as one line when it ends. Threads, tasks and processes may share a recorder or a file. It never raises into
     the application: a request that can't be written is counted in `dropped`, and the others in `recorded`.
 
+    An abandoned stream keeps its answer so far. If no retriever ran, Documents from any step count as served. It
+    follows up to 1,000 requests and 10,000 steps at once, and drops the oldest beyond that. It also drops a request of
+    over a million characters. Each cause of a drop is logged once.
+
     Args:
         path: The JSONL file to append to. It is made if need be, readable only by its owner.
         sample: The share of requests to record, from 0 to 1.
         context_keys: The names of the filter, tenant or user that limit what a request may retrieve. Each is looked for
             in the input, the config's `metadata` and `configurable`, and a LangGraph's runtime context.
         redact: Takes each text before it is written, and returns what to write. If it fails, nothing is written.
-        id_key: The metadata key that identifies a document, if that isn't the document's own id.
+            It also sees ids and tenants, and must leave them alone.
+        id_key: The metadata key that identifies a document, if that isn't the document's own id. Give the audit the
+            same `id_key`.
     """
 
     run_inline = True  # or else an async chain would hand each event to a thread

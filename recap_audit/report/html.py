@@ -22,6 +22,11 @@ _BLIND_SPOTS_SHOWN = 6
 def write_report(run: Run | str | Path) -> Path:
     """Write report.html into a run's folder, and return its path. It needs no corpus and calls no model.
 
+    Figures cover every query. The page lists the 2,000 most urgent, with at most 60,000 evidence documents. It shows
+    1,500 characters of each missed document, and of the first 20 served. Past 50,000 entries, "Missed more than once"
+    gives lower bounds. The page follows the system's theme and works by keyboard. Its search, sorting and marks need
+    JavaScript. A search finds the queries that show all of its words, whatever their case and accents.
+
     Args:
         run: A run, finished or not, or the path of its folder.
     """

@@ -64,6 +64,11 @@ def open_corpus(
 ) -> BaseRetriever:
     """A retriever over a table or a folder of files. They are parsed again only when their bytes change.
 
+    A table's text column is `text`, `page_content`, `contents`, `content`, `passage` or `body`. `id`, `title`, `source`
+    and `page` are optional, and the last three may be inside `metadata`. A missing id is made from the content. One id
+    for two texts is an error, and so is an empty corpus. Rows without text are skipped. So are scanned pages, and files
+    that are hidden, damaged, encrypted or of another type.
+
     Args:
         path: A table with a passage in each row, a document, or a folder of documents.
         search: `hybrid`, `bm25`, `dense` or `langchain-bm25`.
@@ -75,7 +80,8 @@ def open_corpus(
         columns: The table's own names for `text`, `id`, `title`, `source` and `page`.
         on_skip: Called with each file that was left out, and the reason.
         chunker: The version of our parsing and chunking; 1 is that of release 0.1.0. The default is the newest,
-            and a resumed run keeps the one that it began with.
+            and a resumed run keeps the one that it began with. Pass 1 to resume a 0.1.0 run that wrapped this index in
+            your own retriever.
     """
     corpus = Corpus(Path(path).expanduser(), chunk_size, dict(columns or {}), chunker)
     return IndexOptions(search, embeddings, k, index_root(index_dir), progress, corpus=corpus).open(on_skip)

@@ -48,6 +48,9 @@ def declare(
 ) -> Declared:
     """Say how a retriever is called. Pass the result wherever the retriever would go.
 
+    Without a `version`, a run resumes only while the retriever's settings, listable documents and code stay the same.
+    Code means the function and those that it calls in its module, without comments.
+
     Args:
         target: The retriever. A reader may be declared too; for it `context`, `version` and `same_thread` count.
         depth: The keyword or field that sets how many documents it returns, such as "page_size".

@@ -1,4 +1,9 @@
-"""Calls to the user's retriever or reader: bounded, timed out, retried, and on the thread that they need."""
+"""Calls to the user's retriever or reader: bounded, timed out, retried, and on the thread that they need.
+
+Timeouts, dropped connections, 429, 5xx and unknown exceptions are retried. Other 4xx replies and errors such as
+TypeError are not. A call that has timed out no longer counts as in flight. Resuming a run repeats a failed search,
+unless its filter was rejected.
+"""
 
 import logging
 import random

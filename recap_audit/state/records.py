@@ -125,7 +125,8 @@ class Probe(Record):
     Attributes:
         question: The text that is searched.
         iteration: The round that asked it, from 1.
-        role: Which of the paper's five kinds it is. None if roles are off, or a person wrote it.
+        role: `entity-anchored`, `concept-anchored`, `constraint-relaxed`, `constraint-tightened` or
+            `inverse-negation`. None if roles are off, or a person wrote it.
         anchor: The literal name or identifier that it contains.
         targets_topic_id: The topic that it seeks more evidence for.
         reformulations: Other wordings, which are searched too.

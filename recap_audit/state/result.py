@@ -48,7 +48,37 @@ class Miss(NamedTuple):
 
 
 class AuditResult(Record):
-    """One query's audit. Start with `finding` and `misses`; docs/runs.md describes every field."""
+    """One query's audit. Start with `finding` and `misses`.
+
+    A line of results.jsonl has the same fields. It leaves out `documents`, and adds `input_hash`, a hash of the input.
+
+    Attributes:
+        query_id, query, history, search_query, answer, context, engine: What was audited, and by what.
+        status, stop_reason, iterations, error, warnings: How it ended; see docs/method.md.
+        retryable: Something failed with a transient error, so resuming runs it again.
+        gap_count, gap_rate: Of all gaps, minor ones and leads too. None if it failed.
+        initial_ids, initial_from, k: The served documents, from the `log` or the `retriever`, and how many it asks for.
+        cold_start: Nothing was served, or the answer says that it lacks the information.
+        candidate_ids: Every other document. Each is in one of `verdicts`, `unjudged` and `screened`.
+        copies: For each id whose text was already seen, the id that stands for it.
+        topics: Each has `id`, `label`, `source`, `iteration`, `is_gap`, `importance`, `parent_id`, `evidence` and
+            `confidence`. That is the local engine's probability, or a model's own statement, which is not calibrated.
+        overflow: Topics past the cap.
+        contradictions, contradiction_groups: Documents that dispute the answer, and the same by what they dispute.
+        lacking: What the query needs and no document gave.
+        no_evidence: The engine's own view that nothing answers the query, if it has one.
+        anchors, probes: The names and numbers to search for, and each Probe that was asked.
+        verdicts: Each has `doc_id`, `iteration`, `verdict`, and the positions of the `probes` that found it. Evidence
+            also keeps a `reason` and a `quote`, up to 45 KB for a query.
+        ranks, rank_depth, rank_depth_asked: Ranks under the query itself, and how many documents that search returned
+            and asked for.
+        depth_reached, depth_cap: The most documents that a probe returned, and the retriever's limit, if it shows one.
+        copy_ranks, part_ranks: The ranks that near-copies take, and ranks under each part of a two-part question.
+        usage: `calls`, `input_tokens`, `cached_tokens`, `output_tokens` and `cost_usd`, and the same under `steps`. It
+            is kept across resumes, and includes unusable replies.
+        document_keys: Each id's `key` in documents.jsonl.
+        documents: The served documents, evidence and contradictions, by id.
+    """
 
     query_id: str
     query: str

@@ -163,6 +163,8 @@ _PAPER = {name: field.default for name, field in Settings.model_fields.items() i
 class Price(Options):
     """Dollars for a million tokens.
 
+    Writing to the provider's cache costs 1.25 times `input`, or twice `input` for an hour's cache.
+
     Attributes:
         input: For the prompt.
         output: For the reply, reasoning included.

@@ -69,6 +69,8 @@ class NearCopies:
     """Finds passages that add nothing to an earlier one. They go unread, so this is stricter than `near_copies`.
 
     A number, a negation or a title of its own makes it another passage: it may be a newer version, or a contradiction.
+
+    Link addresses and up to three plain words may differ.
     """
 
     def __init__(self, passages: Iterable[Passage]) -> None:

@@ -1,4 +1,7 @@
-"""Whether an answer says, even in part, that it lacks the information."""
+"""Whether an answer says, even in part, that it lacks the information.
+
+Refusals are recognised widely in English, and by a few phrases in German, French, Spanish, Chinese and Japanese.
+"""
 
 import re
 

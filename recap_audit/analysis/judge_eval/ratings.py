@@ -38,7 +38,11 @@ class Ratings(Record):
 
 
 def export_ratings(run: Run | str | Path, out: str | Path, sample: int = 100, controls: int = 0, seed: int = 0) -> int:
-    """Write `sample` documents behind gaps, shuffled among `controls` that the judge turned down. How many in all."""
+    """Write `sample` documents behind gaps, shuffled among `controls` that the judge turned down. How many in all.
+
+    A row shows the query, the answer and about 500 words of the document, and no verdict, rank or id. No file is ever
+    overwritten.
+    """
     run = as_run(run)
     if sample < 1 or controls < 0:
         raise SetupError("The sample must be 1 or more, and the controls 0 or more.")

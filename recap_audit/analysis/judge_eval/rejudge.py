@@ -77,11 +77,19 @@ def rejudge(
 ) -> Rejudged:
     """Judge a sample of a run's documents again, and measure the agreement. Nothing is screened.
 
+    Each document is judged with the run's own prompt, against the topics as its round began. The sample takes up to 25
+    documents a round. A document is novel if its verdict is NEW_TOPIC or SUB_TOPIC. The result, like `--json`, has:
+    - `kappa`, `agreement`: agreement with the run on novel or not, beyond chance (Cohen's) and plain
+    - `verdict_agreement`: agreement on the very verdict
+    - `novel_confirmed`, `others_now_novel`: the share of the run's novel documents, and of its others, now novel
+    - `self_agreement`: agreement between two repeats. Expect no more than this.
+    - `unjudged`: documents that got no new verdict, by reason. They are in no other figure.
+
     Args:
         run: The audit, or its folder.
         llm: The chat model that judges. Without one, the local engine does.
         sample: How many documents to judge again.
-        repeats: How often each is judged. The majority counts.
+        repeats: How often each is judged. The majority counts, and a tie goes to the first.
         seed: Picks the sample.
         batch_tokens: Document tokens a call; 0 sends one document a call. Default: the run's.
         excerpt_tokens: The most that is sent of one document; 0 sends all of it. Default: the run's.

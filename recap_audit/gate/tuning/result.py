@@ -39,7 +39,19 @@ class Recommendation(Record):
 
 
 class Tuning(Record):
-    """Candidate retrievers, ranked by topic coverage."""
+    """Candidate retrievers, ranked by topic coverage.
+
+    `--json` prints its fields. These are the main ones.
+
+    Attributes:
+        candidates: Each has `name`, `settings`, `coverage`, its `change` from the current retriever with a paired 95%
+            interval, the `tokens` that it serves for a query, and the median `search_ms`. One is named "as audited" if
+            no other serves what the audit was served, as with a log or a changed corpus.
+        best: The highest coverage within today's tokens. It is confirmed if the gate would call its gain an improvement
+            on the other half of the queries.
+        cheapest: The fewest tokens within `max_drop` of the highest coverage. It is confirmed if the interval on the
+            other half reaches at most 0.03 beyond that.
+    """
 
     run: str
     engine: str

@@ -1,4 +1,7 @@
-"""Which of an agent's tools retrieved, and the documents that they returned."""
+"""Which of an agent's tools retrieved, and the documents that they returned.
+
+A tool's single text is split into documents at blank lines.
+"""
 
 import re
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,8 @@
-"""Where indexes live, and how a part of one is built so that nobody ever sees half of it."""
+"""Where indexes live, and how a part of one is built so that nobody ever sees half of it.
+
+An index is reused while the corpus's content and the embedder are the same. Its files are JSON, NumPy arrays, SQLite
+and Chroma's own. Chroma keeps its id map as a pickle, but reads it in Rust: Python unpickles nothing here.
+"""
 
 import hashlib
 import json
