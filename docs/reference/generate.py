@@ -15,6 +15,15 @@ from recap_audit.engines.local.engine import LocalEngine
 from recap_audit.state.settings import LEAN
 
 NOTE = "<!-- Written by generate.py in this folder. Change the code, then run that. -->"
+STABLE_PATHS = (
+    "analysis.exports.export",
+    "engines.local.split.is_held_out",
+    "inputs.demo_files",
+    "inputs.queries.read_queries",
+    "report.html.write_report",
+    "retrievers.adapter.RetrieverAdapter",
+    "retrievers.builtin.WordLlamaEmbeddings",
+)
 
 
 def settings_page() -> Iterator[str]:
@@ -28,7 +37,7 @@ def settings_page() -> Iterator[str]:
     yield "## Settings"
     yield (
         "What you set overrides the profile. If you change `probes`, `depth`, `query_depth` or `max_iter`, the\n"
-        "profile's `max_candidates` is lifted. See also [the method](../method.md) and [cost](../cost.md)."
+        "profile's `max_candidates` is lifted. The [glossary](../glossary.md) defines the terms."
     )
     yield _table(
         ["Setting", "`paper`", "`lean`, model", "`lean`, local", "Meaning"],
@@ -46,12 +55,14 @@ def commands_page() -> Iterator[str]:
     root: Any = get_command(app)
     yield "# Commands"
     yield str(root.epilog)
+    yield "Every command also takes `--help`, and `--verbose` to log each query, model call and retry."
     yield from _command("recap", root)
 
 
 def api_page() -> Iterator[str]:
     yield "# Python API"
-    yield "These names are importable from `recap_audit`, and stay compatible. Everything else may move."
+    yield "These names are importable from `recap_audit`, and stay compatible."
+    yield f"So do these paths under it: {', '.join(f'`{path}`' for path in STABLE_PATHS)}. Everything else may move."
     constants = [name for name in recap_audit.__all__ if not callable(getattr(recap_audit, name))]
     yield f"Constants: {', '.join(f'`{name}`' for name in constants)}."
     for name in sorted(set(recap_audit.__all__) - set(constants), key=str.lower):
@@ -72,16 +83,21 @@ def api_page() -> Iterator[str]:
 def _command(path: str, command: Any) -> Iterator[str]:
     if path != "recap":
         yield f"## `{path}`"
-        yield _text(command.help)
+        yield from map(_text, command.help.split("\n\n"))
     rows = []
     for one in (one for one in command.params if not one.hidden):
         is_option = one.opts[0].startswith("-")
         value = "" if getattr(one, "is_flag", False) else one.metavar or one.name.upper()
-        rows.append([f"`{' '.join(filter(None, [one.opts[0] * is_option, value]))}`", _text(one.help)])
+        rows.append([f"`{' '.join(filter(None, [one.opts[0] * is_option, value]))}`", _text(one.help) + _default(one)])
     if rows:
         yield _table(["Argument", "Meaning"], rows)
     for name, child in getattr(command, "commands", {}).items():
         yield from _command(f"{path} {name}", child)
+
+
+def _default(option: Any) -> str:
+    has_none = option.default is None or getattr(option, "is_flag", False)
+    return "" if has_none else f" Default: {option.default}."
 
 
 def _described(name: str, thing: Any, is_call: bool = True) -> str:

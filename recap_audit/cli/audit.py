@@ -20,19 +20,26 @@ QUERIES, CLUSTER = "Queries", "Cluster"
 
 
 def audit(
-    queries: Annotated[Path, flag(QUERIES, "Queries or a log: JSONL, JSON, CSV, TSV, xlsx or text.", "FILE")],
+    queries: Annotated[
+        Path,
+        flag(
+            QUERIES,
+            "A text file with a question on each line, or a table or log: JSONL, JSON, CSV, xlsx and more.",
+            "FILE",
+        ),
+    ],
     out: Annotated[
-        Path | None, typer.Option(help="The run folder. If it exists, the run resumes.", metavar="RUN")
+        Path | None, typer.Option(help="The folder for this run. If it holds one already, that resumes.", metavar="RUN")
     ] = None,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Estimate the cost of both profiles. It calls no model and needs no key.")
+        bool, typer.Option("--dry-run", help="Only estimate the cost, for each --profile. It needs no key.")
     ] = False,
     column: Annotated[
         list[str] | None,
         flag(
             QUERIES,
-            "Your column or dotted path for id, query, history, search_query, answer, documents, document_ids "
-            "or context. Repeatable.",
+            "Where your file has a field, such as query=request.text. The fields are id, query, history, "
+            "search_query, answer, documents, document_ids and context. Repeatable.",
             "FIELD=COLUMN",
         ),
     ] = None,
@@ -64,15 +71,24 @@ def audit(
             "STEP=MODEL",
         ),
     ] = None,
-    temperature: Annotated[list[str] | None, flag(MODEL, "One step's temperature. Repeatable.", "STEP=X")] = None,
+    temperature: Annotated[
+        list[str] | None, flag(MODEL, "One step's temperature, such as generate=0.5. Repeatable.", "STEP=X")
+    ] = None,
     prompt: Annotated[
         list[str] | None, flag(MODEL, "Your own text for a prompt; see `recap prompts`. Repeatable.", "NAME=FILE")
     ] = None,
-    reader: Annotated[str | None, flag(MODEL, "Your application's chain, to write the answers.", "MODULE:NAME")] = None,
+    reader: Annotated[
+        str | None, flag(MODEL, "Your application's chain, to write the answers that are audited.", "MODULE:NAME")
+    ] = None,
     price: o.Prices = None,
     profile: o.ProfileName = None,
     k: Annotated[
-        int | None, flag(LOOP, "Documents served for a query. Default: your retriever's own k; 10 for --corpus.", "N")
+        int | None,
+        flag(
+            LOOP,
+            "Documents that your application retrieves for a query. Default: your retriever's own k; 10 for --corpus.",
+            "N",
+        ),
     ] = None,
     depth: Annotated[int | None, flag(LOOP, "Documents retrieved for each probe. Default: the profile's.", "N")] = None,
     probes: Annotated[
@@ -94,10 +110,21 @@ def audit(
     workers: Annotated[int | None, flag(CLUSTER, "Audit in N local processes.", "N")] = None,
     scheduler: Annotated[str | None, flag(CLUSTER, "Audit on the Dask cluster at this address.", "ADDRESS")] = None,
     store: Annotated[
-        str | None, flag(CLUSTER, "Keep unfinished work and spend in this postgresql:// database.", "URL")
+        str | None,
+        flag(CLUSTER, "A postgresql:// database in which remote workers keep unfinished work and costs.", "URL"),
     ] = None,
 ) -> None:
-    """Audit queries against a corpus or your own retriever. Run it again to resume."""
+    """Find what a retriever missed for each of your queries.
+
+    Give --queries, --out, and either --corpus or --retriever.
+
+    For each query, the audit lists the topics that the retrieved documents cover.
+    It then runs follow-up searches, called probes, and judges what they bring. A
+    topic that only the probes found is a gap.
+
+    The results and report.html go into the run folder. Run the same command again
+    to resume.
+    """
     if out is None and not dry_run:
         raise SetupError("Give --out, the folder that this run is written to.")
     if workers is not None and scheduler:

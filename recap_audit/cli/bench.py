@@ -21,34 +21,38 @@ def bench(
         list[str] | None,
         typer.Option(
             help="headline (default), deletion, ladder, ablation, variance, failures, or all for those six; "
-            "facts, additions, cost, levers, gate, speed or throughput. Repeatable.",
+            "facts, additions, cost, levers, gate, speed or throughput. Repeatable; see docs/benchmarks.md.",
             metavar="NAME",
         ),
     ] = None,
     out: Annotated[
         Path | None, typer.Option(help="For runs, tables and plots. Default: runs/bench/DATASET.", metavar="DIR")
     ] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Estimate what is still to pay; call no model.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only estimate the cost of what is left.")] = False,
     as_json: o.AsJson = False,
     limit: Annotated[int | None, flag(DATA, "Only the first N queries.", "N")] = None,
     sample: Annotated[int | None, flag(DATA, "A random sample of N queries. Default: 100.", "N")] = None,
     seed: Annotated[int, flag(DATA, "The seed of the sample.", "N")] = 0,
     include_fitted: Annotated[
         bool,
-        flag(DATA, "Don't keep to the held-out half of the queries.", name="--include-fitted"),
+        flag(
+            DATA,
+            "Also use the half of the queries that the local engine may have been fitted on.",
+            name="--include-fitted",
+        ),
     ] = False,
     min_grade: Annotated[int, flag(DATA, "The lowest grade that counts as relevant; 2 for MS MARCO.", "N")] = 1,
     corpus: Annotated[
-        Path | None, flag(DATA, "The documents, if they lie apart, as MultiHop-RAG's do.", "PATH")
+        Path | None, flag(DATA, "The documents, if they are in a separate file, as MultiHop-RAG's are.", "PATH")
     ] = None,
     search: Annotated[
-        str | None, flag(RETRIEVAL, "What is audited: hybrid (default), bm25, dense or langchain-bm25.", "KIND")
+        str | None, flag(RETRIEVAL, "The search to audit: hybrid (default), bm25, dense or langchain-bm25.", "KIND")
     ] = None,
     baselines: Annotated[
-        str, flag(RETRIEVAL, "What it is compared with. bm25,rm3 needs no embeddings.", "LIST")
+        str, flag(RETRIEVAL, "Plain searches to compare the audit with. bm25,rm3 needs no embeddings.", "LIST")
     ] = "bm25,dense,hybrid,rm3",
     embedder: Annotated[
-        str | None, flag(RETRIEVAL, "wordllama (default), PROVIDER:MODEL or MODULE:NAME.", "NAME")
+        str | None, flag(RETRIEVAL, "wordllama (default), minilm, onnx:FOLDER, PROVIDER:MODEL or MODULE:NAME.", "NAME")
     ] = None,
     index_dir: o.IndexDir = None,
     model: o.Model = None,
@@ -59,7 +63,7 @@ def bench(
     swap_model: Annotated[str | None, flag(MODEL, "For the ablation: try this model at each step.", "MODEL")] = None,
     price: o.Prices = None,
     profile: o.ProfileName = None,
-    k: Annotated[int | None, flag(LOOP, "Documents served for a query. Default: 10.", "N")] = None,
+    k: Annotated[int | None, flag(LOOP, "Documents retrieved for a query. Default: 10.", "N")] = None,
     set_items: o.Set = None,
     repeats: Annotated[int, flag(LOOP, "Runs in the variance experiment.", "N")] = 3,
     concurrency: o.Concurrency = None,
@@ -67,7 +71,7 @@ def bench(
         float | None, flag(o.LIMITS, "One hard cap on all the runs under --out. A higher cap resumes.", "USD")
     ] = None,
 ) -> None:
-    """Run the paper's experiments, and ours, on a labelled dataset. Run it again to resume."""
+    """Run the Re:CAP paper's experiments, and ours, on a labelled dataset. Run it again to resume."""
     from recap_audit.bench.experiments.catalog import experiment_names
     from recap_audit.bench.experiments.session import BenchOptions, Session
     from recap_audit.state.settings import Limits

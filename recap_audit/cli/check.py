@@ -20,7 +20,7 @@ Judge = Annotated[
     str | None,
     flag(
         MODEL,
-        "The run's own model, to judge documents that nobody has judged: about one call a query. "
+        "The model that made the audit, to judge documents that it has not seen: about one call a query. "
         "The verdicts are kept. A run of the local engine needs none.",
         "PROVIDER:NAME",
         "--model",
@@ -60,7 +60,16 @@ def check(
     markdown: gate.AsMarkdown = False,
     html: gate.Html = None,
 ) -> None:
-    """Test another retriever against an audit, without a new one. Exit 0: passed; 1: regression; 3: inconclusive."""
+    """Decide whether a changed retriever lost evidence, without a second audit.
+
+    Give the new retriever as --corpus or --retriever. Its other options default
+    to the run's.
+
+    Topic coverage decides: the share of what good answers need that the retrieved
+    documents hold.
+
+    Exit 0: passed; 1: regression; 3: inconclusive.
+    """
     gate.check_outputs(as_json, markdown, html)
     from recap_audit.gate import check as checking
     from recap_audit.gate.decision import Rules

@@ -16,12 +16,14 @@ if TYPE_CHECKING:
 Result = TypeVar("Result", bound="Record")
 
 GATE = "Gate"
-LABELS_HELP = "Your own labels, such as the marks saved from a report. They override the engine's."
+LABELS_HELP = "Your own relevance labels, such as labels.tsv from a report. They override the audit's verdicts."
 
-MaxDrop = Annotated[float, flag(GATE, "The drop in topic coverage that is allowed; 0.03 is three points.", "X")]
-MinQueries = Annotated[int, flag(GATE, "Fewer comparable queries are inconclusive.", "N")]
-MaxFailed = Annotated[float, flag(GATE, "A larger share of failed or unfinished queries is inconclusive.", "SHARE")]
-MaxUnjudged = Annotated[float, flag(GATE, "A larger share of unjudged documents is inconclusive.", "SHARE")]
+MaxDrop = Annotated[float, flag(GATE, "The allowed drop in topic coverage, which runs from 0 to 1.", "X")]
+MinQueries = Annotated[int, flag(GATE, "The fewest comparable queries that a verdict needs.", "N")]
+MaxFailed = Annotated[float, flag(GATE, "The largest share of queries that may have failed or be unfinished.", "SHARE")]
+MaxUnjudged = Annotated[
+    float, flag(GATE, "The largest share of documents that the audit may have failed to judge.", "SHARE")
+]
 Strict = Annotated[
     bool, flag(GATE, "Pass only if the 95% interval rules out a drop beyond --max-drop.", name="--strict")
 ]
@@ -41,16 +43,23 @@ def compare(
     labels: Labels = None,
     retriever: Annotated[
         str | None,
-        flag(RETRIEVAL, "The new retriever, to search for lost evidence by its own text.", "MODULE:NAME"),
+        flag(RETRIEVAL, "The new retriever, to tell whether lost evidence is still in its index.", "MODULE:NAME"),
     ] = None,
     repeat: Annotated[
-        list[Path] | None, flag(GATE, "Another audit of either retriever, to show noise. Repeatable.", "RUN")
+        list[Path] | None,
+        flag(GATE, "A second audit of either retriever, to show run-to-run noise. Repeatable.", "RUN"),
     ] = None,
     as_json: AsJson = False,
     markdown: AsMarkdown = False,
     html: Html = None,
 ) -> None:
-    """Decide whether a retriever change lost evidence. Exit 0: passed; 1: regression; 3: inconclusive."""
+    """Compare two audits, and decide whether the new retriever lost evidence.
+
+    Topic coverage decides: the share of what good answers need that the retrieved
+    documents hold.
+
+    Exit 0: passed; 1: regression; 3: inconclusive.
+    """
     check_outputs(as_json, markdown, html)
     from recap_audit.gate import compare as compare_runs
     from recap_audit.retrievers.imports import load_object

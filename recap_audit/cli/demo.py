@@ -11,9 +11,10 @@ from recap_audit.errors import SetupError
 
 
 def demo(
-    out: Annotated[Path, typer.Option(help="The run folder.", metavar="RUN")] = Path("runs/demo"),
+    out: Annotated[Path, typer.Option(help="The folder for the results.", metavar="RUN")] = Path("runs/demo"),
     files: Annotated[
-        Path | None, typer.Option(help="Only write the demo's documents, questions and labels here.", metavar="DIR")
+        Path | None,
+        typer.Option(help="Don't audit; write the demo's documents, questions and labels here.", metavar="DIR"),
     ] = None,
 ) -> None:
     """Run a real audit on a bundled, invented corpus. No key, no download."""

@@ -11,7 +11,7 @@ from recap_audit.cli.report import RunFolder
 
 _FORMATS = (
     "csv: a row for each missed document. queries: a CSV row for each query, with its finding. "
-    "qrels: model-labelled TREC judgements. "
+    "qrels: model-labelled relevance labels, in TREC's layout. "
     "triples: query, missed evidence and an off-topic document that outranked it, as JSON lines."
 )
 
@@ -19,7 +19,9 @@ _FORMATS = (
 def export(
     folder: RunFolder,
     format: Annotated[Literal["csv", "queries", "qrels", "triples"], typer.Option(help=_FORMATS)] = "csv",
-    out: Annotated[Path | None, typer.Option(help="Default: standard output.", metavar="FILE")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The file to write. Default: standard output.", metavar="FILE")
+    ] = None,
 ) -> None:
     """Write a run's findings for a spreadsheet, an evaluation tool or training."""
     from recap_audit.analysis import exports

@@ -22,28 +22,41 @@ def flag(panel: str, text: str, metavar: str | None = None, name: str | None = N
 
 
 Corpus = Annotated[
-    Path | None, flag(RETRIEVAL, "A table of documents, or a folder of text, Markdown, HTML and PDF files.", "PATH")
+    Path | None,
+    flag(RETRIEVAL, "Documents to index: a folder of text, Markdown, HTML, PDF and Word files, or a table.", "PATH"),
 ]
-Retriever = Annotated[str | None, flag(RETRIEVAL, "Your own retriever, or a function that returns it.", "MODULE:NAME")]
+Retriever = Annotated[
+    str | None,
+    flag(RETRIEVAL, "Your own retriever, such as app.search:retriever, or a function that returns it.", "MODULE:NAME"),
+]
 RetrieverVersion = Annotated[
     str | None,
-    flag(RETRIEVAL, "Your name for the state of your retriever's code. A run resumes while it stays the same.", "TEXT"),
+    flag(
+        RETRIEVAL, "A label such as v1. While it stays the same, a run resumes even if you edit the retriever.", "TEXT"
+    ),
 ]
 Search = Annotated[
-    str | None, flag(RETRIEVAL, "For --corpus: hybrid (default), bm25, dense or langchain-bm25.", "KIND")
+    str | None,
+    flag(
+        RETRIEVAL,
+        "For --corpus: bm25 (keywords), dense (embeddings), hybrid (both; default) or langchain-bm25.",
+        "KIND",
+    ),
 ]
 Embedder = Annotated[
     str | None,
     flag(RETRIEVAL, "For --corpus: wordllama (default), minilm, onnx:FOLDER, PROVIDER:MODEL or MODULE:NAME.", "NAME"),
 ]
 ChunkSize = Annotated[
-    int | None, flag(RETRIEVAL, "For --corpus: cut documents into chunks of this many characters.", "N")
+    int | None,
+    flag(RETRIEVAL, "For --corpus: the most characters in a chunk. Default: 1,000; table rows stay whole.", "N"),
 ]
 Chunker = Annotated[
-    int | None, flag(RETRIEVAL, "For --corpus: the version of our chunking. Default: the newest; 1 is 0.1.0's.", "N")
+    int | None, flag(RETRIEVAL, "For --corpus: 1 cuts documents as release 0.1.0 did. Default: the newest way.", "N")
 ]
 CorpusColumn = Annotated[
-    list[str] | None, flag(RETRIEVAL, "Your corpus's column for id, text, title or source. Repeatable.", "FIELD=COLUMN")
+    list[str] | None,
+    flag(RETRIEVAL, "Your table's column for id, text, title, source or page. Repeatable.", "FIELD=COLUMN"),
 ]
 IndexDir = Annotated[
     Path | None, flag(RETRIEVAL, "Where indexes are kept. Default: $RECAP_CACHE, or your cache folder.", "DIR")
@@ -58,8 +71,8 @@ Encoder = Annotated[
     str | None,
     flag(
         MODEL,
-        "What the local scorer compares meanings with: minilm (downloads about 80 MB once) or onnx:FOLDER. "
-        "Default: WordLlama, with no download.",
+        "What the audit itself compares meanings with: minilm (downloads about 80 MB once) or onnx:FOLDER. "
+        "It does not change the search. Default: WordLlama, with no download.",
         "NAME",
     ),
 ]
@@ -80,7 +93,8 @@ ProfileName = Annotated[
     str | None,
     flag(
         LOOP,
-        "lean (cheaper; the default without a model) or paper (the published method; the default with one).",
+        "A preset of settings: lean (far cheaper) or paper (the published method). "
+        "Default: paper with --model, else lean.",
         "NAME",
     ),
 ]
@@ -88,7 +102,7 @@ Set = Annotated[
     list[str] | None,
     flag(
         LOOP,
-        "Any other setting, such as ledger=false. Repeatable; see docs/reference/settings.md.",
+        "Any other setting, such as rank_depth=100. Repeatable; see docs/reference/settings.md.",
         "NAME=VALUE",
         "--set",
     ),

@@ -24,13 +24,15 @@ _SHARES = {
 def rejudge(
     folder: RunFolder,
     sample: Annotated[int, typer.Option(help="Documents to judge again.", metavar="N")] = 500,
-    repeats: Annotated[int, typer.Option(help="Fresh verdicts on each; the majority counts.", metavar="N")] = 3,
+    repeats: Annotated[int, typer.Option(help="How often each is judged. The majority counts.", metavar="N")] = 3,
     seed: Annotated[int, typer.Option(help="The seed of the sample.", metavar="N")] = 0,
     batch_tokens: Annotated[
-        int | None, typer.Option(help="Document tokens a call; 0 is one document. Default: the run's.", metavar="N")
+        int | None,
+        typer.Option(help="Tokens of documents in one call; 0 sends each alone. Default: the run's.", metavar="N"),
     ] = None,
     excerpt_tokens: Annotated[
-        int | None, typer.Option(help="Tokens sent of a document; 0 is all. Default: the run's.", metavar="N")
+        int | None,
+        typer.Option(help="The most tokens sent of a document; 0 sends all. Default: the run's.", metavar="N"),
     ] = None,
     as_json: o.AsJson = False,
     model: o.Model = None,
@@ -39,7 +41,7 @@ def rejudge(
     concurrency: o.Concurrency = None,
     max_cost: o.MaxCost = None,
 ) -> None:
-    """Judge a sample of a run again, with another model or batch size, and measure the agreement."""
+    """Judge a sample of a run's documents again, with another model or batch size, and measure the agreement."""
     from recap_audit.analysis.judge_eval import rejudge as check
     from recap_audit.engines.llm.models import load_model
     from recap_audit.runs.run import Run

@@ -16,7 +16,8 @@ def score(
         Path | None, typer.Option(help="Relevance labels, in BEIR's or TREC's layout.", metavar="FILE")
     ] = None,
     facts: Annotated[
-        Path | None, typer.Option(help="An answer key: each question's facts, and where they stand.", metavar="FILE")
+        Path | None,
+        typer.Option(help="An answer key: each question's facts, and the documents that state them.", metavar="FILE"),
     ] = None,
     corpus: Annotated[
         Path | None, typer.Option(help="With --facts: the corpus, so that equal texts count as one.", metavar="PATH")
@@ -24,7 +25,7 @@ def score(
     min_grade: Annotated[int, typer.Option(help="The lowest grade that counts as relevant.", metavar="N")] = 1,
     as_json: AsJson = False,
 ) -> None:
-    """Grade an audit against your labels: how much it found, and how many of its gaps are real."""
+    """Grade an audit against your labels: how much it found, and how much of what it reported is real."""
     from recap_audit.analysis import scoring
     from recap_audit.analysis.facts import FactScore, score_facts
     from recap_audit.inputs.corpus import read_corpus

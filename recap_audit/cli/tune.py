@@ -24,8 +24,10 @@ def tune(
     retriever: Annotated[
         list[str] | None, flag(RETRIEVAL, "A retriever of your own, tried at each k. Repeatable.", "MODULE:NAME")
     ] = None,
-    k: Annotated[str | None, flag(TRY, "Documents retrieved, such as 5,10,20.", "LIST")] = None,
-    search: Annotated[str | None, flag(TRY, "For --corpus: of hybrid, bm25, dense and langchain-bm25.", "LIST")] = None,
+    k: Annotated[str | None, flag(TRY, "How many documents to retrieve, such as 5,10,20.", "LIST")] = None,
+    search: Annotated[
+        str | None, flag(TRY, "For --corpus: any of hybrid, bm25, dense and langchain-bm25.", "LIST")
+    ] = None,
     chunk_size: Annotated[
         str | None, flag(TRY, "For --corpus: characters in a chunk, such as 500,1000.", "LIST")
     ] = None,
@@ -36,7 +38,9 @@ def tune(
     corpus_column: o.CorpusColumn = None,
     index_dir: o.IndexDir = None,
     id_key: o.IdKey = None,
-    max_drop: Annotated[float, flag(ADVICE, "This much less coverage than the best is equally good.", "X")] = 0.03,
+    max_drop: Annotated[
+        float, flag(ADVICE, "How far below the best coverage still counts as equally good.", "X")
+    ] = 0.03,
     min_queries: Annotated[int, flag(ADVICE, "With fewer comparable queries, nothing is recommended.", "N")] = 20,
     labels: Annotated[Path | None, flag(ADVICE, gate.LABELS_HELP, "QRELS")] = None,
     model: Judge = None,
@@ -45,7 +49,7 @@ def tune(
     concurrency: o.Concurrency = None,
     max_cost: o.MaxCost = None,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="List the candidates and estimate the cost; call no model.")
+        bool, typer.Option("--dry-run", help="Only list what would be tried, and estimate the cost.")
     ] = False,
     as_json: o.AsJson = False,
     markdown: gate.AsMarkdown = False,
@@ -53,9 +57,13 @@ def tune(
         Path | None, typer.Option(help=f"Where to write the page with the plot. Default: RUN/{PAGE}.", metavar="FILE")
     ] = None,
 ) -> None:
-    """Find the change that would help most: try other retrievers on an audit's queries. Run it again to resume.
+    """Find the change that would help most, by trying other retrievers on an audit's queries.
 
-    Without a list, it tries the usual changes of each kind. With lists, it tries every combination of them.
+    They are ranked by topic coverage: the share of what good answers need that
+    the retrieved documents hold.
+
+    By default it tries the usual changes of k, search and chunks. If you give
+    lists of values, it tries every combination of them. Run it again to resume.
     """
     gate.check_outputs(as_json, markdown, html)
     from recap_audit.gate import tune as tuning

@@ -54,7 +54,7 @@ class Settings(Options):
     `lean`'s values depend on the engine, so read the ones in effect from `Auditor.settings`.
     """
 
-    profile: Profile | None = Field(None, description="Default: paper with a model, lean with the local engine.")
+    profile: Profile | None = Field(None, description="A preset. Default: paper with a model, else lean.")
     k: int | None = Field(
         None, ge=1, le=10_000, description="Documents served for a query. Default: the retriever's own k."
     )
@@ -72,12 +72,14 @@ class Settings(Options):
     )
 
     ledger: bool = Field(True, description="Anchor probes on literal names, numbers and dates.")
-    evidence_counts: bool = Field(True, description="Show the generator which topics have little evidence.")
+    evidence_counts: bool = Field(
+        True, description="Show the step that writes probes which topics have little evidence."
+    )
     roles: bool = Field(True, description="Spread probes over the five roles.")
     anti_collapse: bool = Field(
         True, description="Don't stop after round 1 if the answer was a refusal or had no evidence."
     )
-    failure_memory: bool = Field(True, description="Show the generator the last round's failed probes.")
+    failure_memory: bool = Field(True, description="Show the step that writes probes the last round's failed ones.")
 
     grow_ledger: bool = Field(
         False, description="Also take anchors from the served documents and each round's evidence."
@@ -103,7 +105,7 @@ class Settings(Options):
         0.04, ge=0, le=1, description="Share of screened candidates judged anyway, to measure the loss."
     )
     excerpt_tokens: int = Field(
-        0, ge=0, description="Send only a document's most relevant tokens, this many; 0 sends all."
+        0, ge=0, description="Most tokens sent of a candidate, and twice as many of a served document; 0 sends all."
     )
     skip_copies: bool = Field(True, description="Judge a text once, even if it comes under several ids.")
     skip_near_copies: bool = Field(False, description="Also judge only once texts that differ in a few plain words.")
@@ -184,7 +186,7 @@ class Limits(Options):
     tokens_per_minute: float | None = Field(None, gt=0, description="Most tokens a minute, spread evenly.")
     timeout: float = Field(120.0, gt=0, description="Seconds for a model call, counted from when it is sent.")
     retries: int = Field(7, ge=0, description="Retries after a transient error.")
-    backoff: float = Field(0.25, ge=0, description="Seconds before the first retry; it doubles each time.")
+    backoff: float = Field(0.25, ge=0, description="Seconds before the first retry; it doubles each time, up to 8.")
     max_cost: float | None = Field(None, ge=0, description="Hard cap in dollars on our own model calls.")
     prices: dict[str, Price] = Field({}, description="Prices by model name; '*' stands for any model.")
     retriever_concurrency: int = Field(8, ge=1, le=1024, description="Most searches in flight.")
