@@ -62,8 +62,8 @@ def check(
 ) -> None:
     """Decide whether a changed retriever lost evidence, without a second audit.
 
-    Give the new retriever as --corpus or --retriever. Its other options default
-    to the run's.
+    Give the new retriever as --corpus or --retriever. Options such as --k
+    default to the run's.
 
     Topic coverage decides: the share of what good answers need that the retrieved
     documents hold.

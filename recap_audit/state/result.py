@@ -50,14 +50,15 @@ class Miss(NamedTuple):
 class AuditResult(Record):
     """One query's audit. Start with `finding` and `misses`.
 
-    A line of results.jsonl has the same fields. It leaves out `documents`, and adds `input_hash`, a hash of the input.
+    A line of results.jsonl has the same fields. It leaves out `documents`, and adds `finding` and `input_hash`, a
+    hash of the input.
 
     Attributes:
         query_id, query, history, search_query, answer, context, engine: What was audited, and by what.
         status, stop_reason, iterations, error, warnings: How it ended; see docs/method.md.
         retryable: Something failed with a transient error, so resuming runs it again.
         gap_count, gap_rate: Of all gaps, minor ones and leads too. None if it failed.
-        initial_ids, initial_from, k: The served documents, from the `log` or the `retriever`, and how many it asks for.
+        initial_ids, initial_from, k: The served documents, from the `log` or the `retriever`, and the application's k.
         cold_start: Nothing was served, or the answer says that it lacks the information.
         candidate_ids: Every other document. Each is in one of `verdicts`, `unjudged` and `screened`.
         copies: For each id whose text was already seen, the id that stands for it.
