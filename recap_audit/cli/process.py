@@ -7,7 +7,8 @@ import sys
 from typing import Any, TextIO
 
 _ALLOCATIONS_PER_COLLECTION = 50_000  # the default, 700, stops every thread for 5% of a run
-_SWITCH_SECONDS = 0.001  # at the default, 5 ms, a reply waits many turns behind threads that compute
+# At the default, 5 ms, a reply waits long behind threads that compute. At 1 ms, switching takes too much CPU time.
+_SWITCH_SECONDS = 0.003
 
 
 def tune_process() -> None:
