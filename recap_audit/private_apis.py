@@ -4,6 +4,7 @@ Any release of that library may rename them, so each function here falls back to
 tests/test_private_apis.py checks that the pinned versions need no fallback.
 """
 
+import copy
 import logging
 from collections.abc import Callable
 from functools import wraps
@@ -56,6 +57,29 @@ def may_use_responses_api(model: Any, arguments: dict[str, Any] | None = None) -
 def sdk_http_client(client: Any) -> Any:
     """The httpx client inside an OpenAI or Anthropic `client`. Fallback: None."""
     return client._client
+
+
+@_falls_back_to(None)
+def default_http_client_with(client: Any, wrap: Callable[[Any, Callable[[], Any]], Any]) -> Any:
+    """A copy of the httpx client that LangChain made for an OpenAI `client`, with another transport.
+
+    `wrap` makes that from the present transport and a function that makes more like it. None if the application gave
+    its own client, set a proxy or patched the transport. Fallback: None.
+    """
+    httpx, http = import_module("httpx2"), client._client
+    if type(http) is not import_module("langchain_openai.chat_models._client_utils")._SyncHttpxClientWrapper:
+        return None
+    transport = http._transport
+    if http._mounts or type(transport) is not httpx.HTTPTransport or vars(transport).keys() != {"_pool"}:
+        return None
+    pool = transport._pool
+    limits = httpx.Limits(keepalive_expiry=pool._keepalive_expiry)
+    options = {"verify": pool._ssl_context, "socket_options": pool._socket_options, "limits": limits}
+    # Before the copy is made, since a copy closes its transport when it is deleted.
+    wrapped = wrap(transport, lambda: httpx.HTTPTransport(**options))
+    copied = copy.copy(http)
+    copied._transport = wrapped
+    return copied
 
 
 @_falls_back_to(None)

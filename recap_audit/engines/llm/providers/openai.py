@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from langchain_core.messages import AIMessage
 from langchain_core.runnables import RunnableConfig
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 
 from recap_audit import private_apis
+from recap_audit.engines.llm.connections import PooledTransports
 from recap_audit.engines.llm.errors import ErrorRules, Kind
 from recap_audit.engines.llm.exchange import Exchange, watch_httpx
 from recap_audit.engines.llm.providers.base import (
@@ -66,13 +68,15 @@ class OpenAI(Provider):
         fields: dict[str, Any] = {}
         if getattr(self.llm, "truncation", None):  # "auto" drops the start of a long prompt
             fields["truncation"] = "disabled"
+        pooled = private_apis.default_http_client_with(self.llm.root_client, PooledTransports)
         for root, completions in (("root_client", "client"), ("root_async_client", "async_client")):
             if client := getattr(self.llm, root):
-                fields[root] = client.with_options(max_retries=0, timeout=self.timeout)
+                http_client = pooled if root == "root_client" else None
+                fields[root] = client.with_options(max_retries=0, timeout=self.timeout, http_client=http_client)
                 fields[completions] = fields[root].chat.completions
         if "client" in fields:
             raw = fields["client"].with_raw_response  # it belongs to our copy of the client
-            raw.create = partial(_create_without_type_walk, raw.create)
+            raw.create = partial(_create_without_type_walks, raw.create)
         return fields
 
     def watch(self, model: Any) -> bool:
@@ -123,9 +127,29 @@ class OpenAI(Provider):
         return private_apis.may_use_responses_api(model, self.arguments)
 
 
-def _create_without_type_walk(create: Callable[..., Any], *, messages: Any, extra_body: Any = None, **more: Any) -> Any:
-    """The SDK walks each message through all of its message types, which takes a sixth of a call's CPU time.
+def _create_without_type_walks(
+    create: Callable[..., Any], *, messages: Any, extra_body: Any = None, **more: Any
+) -> Any:
+    """The SDK walks each message and each reply through all of their types in Python, which is slow.
 
     LangChain's messages are plain JSON already, so they go in `extra_body`. The request is the same.
     """
-    return create(messages=[], extra_body={**(extra_body or {}), "messages": messages}, **more)
+    return _RawCompletion(create(messages=[], extra_body={**(extra_body or {}), "messages": messages}, **more))
+
+
+class _RawCompletion:
+    """The SDK's raw `response`, with a quicker `parse` that gives the same completion."""
+
+    def __init__(self, response: Any) -> None:
+        self._response = response
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._response, name)
+
+    def parse(self, **options: Any) -> Any:
+        from openai.types.chat import ChatCompletion
+
+        if not options:
+            with suppress(ValidationError):  # the SDK also accepts replies that don't fit its types
+                return ChatCompletion.model_validate_json(self._response.content, strict=True)
+        return self._response.parse(**options)
