@@ -71,7 +71,7 @@ Encoder = Annotated[
     str | None,
     flag(
         MODEL,
-        "What the audit itself compares meanings with: minilm (downloads about 80 MB once) or onnx:FOLDER. "
+        "What the audit itself compares meanings with: minilm (downloads 24 MB once) or onnx:FOLDER. "
         "It does not change the search. Default: WordLlama, with no download.",
         "NAME",
     ),

@@ -3,8 +3,8 @@
 import hashlib
 import logging
 import os
+import shutil
 import sqlite3
-import tarfile
 import tempfile
 import threading
 import urllib.request
@@ -24,9 +24,13 @@ logger = logging.getLogger(__name__)
 
 Vectors = NDArray[np.float32]
 
-# all-MiniLM-L6-v2, as Chroma publishes it for its default embedder.
-MINILM_URL = "https://chroma-onnx-models.s3.amazonaws.com/all-MiniLM-L6-v2/onnx.tar.gz"
-MINILM_SHA256 = "913d7300ceae3b2dbc2c50d1de4baacab4be7b9380491c27fab7418616a16ec3"
+# all-MiniLM-L6-v2 with 8-bit weights, at a fixed revision. Each file has its path in the repository, and its SHA-256.
+MINILM_REPOSITORY = "Xenova/all-MiniLM-L6-v2"
+MINILM_REVISION = "751bff37182d3f1213fa05d7196b954e230abad9"
+MINILM_FILES = {
+    "model.onnx": ("onnx/model_quantized.onnx", "afdb6f1a0e45b715d0bb9b11772f032c399babd23bfc31fed1c170afc848bdb1"),
+    "tokenizer.json": ("tokenizer.json", "da0e79933b9ed51798a3ae27893d3c5fa4a201126cef75586296df9b4d2c62a0"),
+}
 MODEL_FILES = ("model.onnx", "tokenizer.json")
 MAX_TOKENS = 256
 _MAX_CHARS_A_TOKEN = 20
@@ -134,32 +138,34 @@ def _loaded(folder: Path, _version: object) -> Encoder:
 
 def _minilm_folder() -> Path:
     folder = _cache_folder() / "models" / "all-MiniLM-L6-v2"
-    if _missing_files(folder):
-        logger.warning("Downloading MiniLM (about 80 MB) to %s. This happens only once.", folder)
+    if missing := _missing_files(folder):
+        hub = (os.environ.get("HF_ENDPOINT") or "https://huggingface.co").rstrip("/")
         try:
-            _download_minilm(folder)
-        except (OSError, HTTPException, tarfile.TarError) as error:
+            if os.environ.get("HF_HUB_OFFLINE", "").lower() in ("1", "true", "yes", "on"):
+                raise OSError("HF_HUB_OFFLINE is set")
+            logger.warning("Downloading MiniLM (24 MB) from Hugging Face to %s. This happens only once.", folder)
+            for name in missing:
+                path, checksum = MINILM_FILES[name]
+                _download(f"{hub}/{MINILM_REPOSITORY}/resolve/{MINILM_REVISION}/{path}", checksum, folder / name)
+        except (OSError, HTTPException, ValueError) as error:
             raise SetupError(
-                f"Can't download MiniLM from {MINILM_URL}: {getattr(error, 'reason', error)}. It is needed only once. "
-                "Without a network, unpack that file on this machine and give onnx:FOLDER in place of minilm."
+                f"Can't download MiniLM from Hugging Face: {getattr(error, 'reason', error)}. It is needed only once. "
+                f"Without a network, copy tokenizer.json and onnx/model_quantized.onnx from {MINILM_REPOSITORY} into "
+                "a folder, rename the second to model.onnx, and give onnx:FOLDER in place of minilm."
             ) from error
     return folder
 
 
-def _download_minilm(folder: Path) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder) as drafts:
-        archive = Path(drafts) / "archive"
-        with urllib.request.urlopen(MINILM_URL, timeout=_DOWNLOAD_TIMEOUT) as reply, archive.open("wb") as file:
-            while block := reply.read(1 << 20):
-                file.write(block)
-        if _hash(archive).hex() != MINILM_SHA256:
+def _download(url: str, checksum: str, target: Path) -> None:
+    # Not through huggingface_hub, whose requests carry the user's token and details of their machine.
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=target.parent) as drafts:
+        draft = Path(drafts) / target.name
+        with urllib.request.urlopen(url, timeout=_DOWNLOAD_TIMEOUT) as reply, draft.open("wb") as file:
+            shutil.copyfileobj(reply, file)
+        if _hash(draft).hex() != checksum:
             raise OSError("the file that arrived has the wrong checksum")
-        with tarfile.open(archive) as files:
-            for member in files:
-                if (name := Path(member.name).name) in MODEL_FILES and (content := files.extractfile(member)):
-                    (Path(drafts) / name).write_bytes(content.read())
-                    (Path(drafts) / name).replace(folder / name)
+        draft.replace(target)
 
 
 def _missing_files(folder: Path) -> list[str]:

@@ -38,7 +38,12 @@ def words(text: str) -> list[str]:
     found = _WORD.findall(fold(text))
     if not _CJK_CHARACTER.search(text):
         return found
-    return [piece for word in found for piece in (_pairs(word) if _CJK_CHARACTER.match(word) else [word])]
+    return [piece for word in found for piece in (_pairs(word) if is_unspaced(word) else [word])]
+
+
+def is_unspaced(word: str) -> bool:
+    """Whether `word` is in Chinese, Japanese or Korean script."""
+    return bool(_CJK_CHARACTER.match(word))
 
 
 def terms(text: str) -> list[str]:

@@ -1,9 +1,7 @@
 """Sentence encoders, with a tiny ONNX model that looks up a random vector for each word."""
 
 import hashlib
-import io
 import shutil
-import tarfile
 import threading
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -68,25 +66,25 @@ def model(tmp_path, monkeypatch):
 @pytest.fixture
 def server(model, monkeypatch):
     """Serves the tiny model in place of MiniLM."""
-    archive = io.BytesIO()
-    with tarfile.open(fileobj=archive, mode="w:gz") as files:
-        files.add(model, "onnx")
+    files = {path: (model / name).read_bytes() for name, (path, _) in encoders.MINILM_FILES.items()}
+    for name, (path, _) in encoders.MINILM_FILES.items():
+        monkeypatch.setitem(encoders.MINILM_FILES, name, (path, hashlib.sha256(files[path]).hexdigest()))
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             self.server.requests += 1
             self.send_response(200)
             self.end_headers()
-            self.wfile.write(self.server.body)
+            self.wfile.write(files[self.path.split(f"/resolve/{encoders.MINILM_REVISION}/")[1]][: self.server.cut])
 
         def log_message(self, *_):
             pass
 
     with HTTPServer(("127.0.0.1", 0), Handler) as http:
-        http.body, http.requests = archive.getvalue(), 0
+        http.cut, http.requests = None, 0
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(encoders, "MINILM_URL", f"http://127.0.0.1:{http.server_port}/onnx.tar.gz")
-        monkeypatch.setattr(encoders, "MINILM_SHA256", hashlib.sha256(http.body).hexdigest())
+        monkeypatch.setenv("HF_ENDPOINT", f"http://127.0.0.1:{http.server_port}/")
+        monkeypatch.delenv("HF_HUB_OFFLINE", raising=False)
         threading.Thread(target=http.serve_forever, args=(0.01,), daemon=True).start()
         yield http
         http.shutdown()
@@ -133,15 +131,22 @@ def test_a_bad_name_or_folder_is_refused_with_the_cause(model):
 
 def test_minilm_is_downloaded_once_and_says_so(server, model, caplog):
     assert load_encoder("minilm").identity == load_encoder("minilm").identity == Encoder(model).identity
-    assert server.requests == caplog.text.count("only once") == 1
+    assert (server.requests, caplog.text.count("only once")) == (2, 1)
 
 
 def test_a_damaged_download_is_not_kept(server):
-    whole, server.body = server.body, server.body[:-9]
+    server.cut = -9
     with pytest.raises(SetupError, match="wrong checksum"):
         load_encoder("minilm")
-    server.body = whole
+    server.cut = None
     assert load_encoder("minilm").dimensions == 32
+
+
+def test_nothing_is_downloaded_in_offline_mode(server, monkeypatch):
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    with pytest.raises(SetupError, match="HF_HUB_OFFLINE is set"):
+        load_encoder("minilm")
+    assert server.requests == 0
 
 
 def test_without_a_network_the_error_says_what_to_do(server):

@@ -1,4 +1,7 @@
-"""RM3 on BM25: search, add the best words of the top documents to the query, and search again."""
+"""RM3 on BM25: search, add the best words of the top documents to the query, and search again.
+
+The settings are the paper's. A new term is never a number.
+"""
 
 from collections import Counter
 from collections.abc import Mapping

@@ -135,7 +135,12 @@ class Session:
         size = options.limit or options.sample or DEFAULT_SAMPLE
         figures = measure_gate(options.dataset, self.out / name, queries=size, progress=bool(self._say))
         return ExperimentResult(
-            name, dataset.name, figures["engine"], size, ["docs/gate.md explains these figures."], figures=figures
+            name,
+            dataset.name,
+            figures["engine"],
+            size,
+            ["docs/measurements/gate.md explains these figures."],
+            figures=figures,
         )
 
     def _bench(self, name: str) -> ExperimentSetup:

@@ -1,11 +1,12 @@
 """A labelled corpus, and real audits of its queries."""
 
 from collections.abc import Collection, Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from recap_audit.bench.datasets import load_dataset
+from recap_audit.engines.local.documents import as_line
 from recap_audit.engines.local.engine import LocalEngine
 from recap_audit.engines.local.split import is_held_out
 from recap_audit.graph.build import compile_graph
@@ -17,6 +18,7 @@ from recap_audit.retrievers.builtin import open_corpus
 from recap_audit.state.records import Passage, Query
 from recap_audit.state.result import AuditResult
 from recap_audit.state.settings import Settings
+from recap_audit.text.lexicon import content_words
 
 
 class Variant(NamedTuple):
@@ -70,6 +72,14 @@ class Corpus:
     def evidence(self, query: Query) -> set[str]:
         """The ids of the documents that state a fact that `query` needs."""
         return {doc_id for fact in self.key[query.id].facts for doc_id in fact.documents if doc_id in self.passages}
+
+    def share_with(self, line: str) -> float:
+        """The share of the documents that hold a phrase, given as its terms between spaces."""
+        return max(0, sum(line in other for other in self._lines) - 2) / len(self._lines)  # two hold it in any case
+
+    @cached_property
+    def _lines(self) -> list[str]:
+        return [as_line(content_words(passage.full_text)) for passage in self.passages.values()]
 
     def search(self, text: str, k: int, variant: Variant = PLAIN) -> list[str]:
         """The ids of the first `k` results for `text`."""

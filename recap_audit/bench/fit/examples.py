@@ -1,7 +1,7 @@
 """What the scorer is fitted on: the documents that audits of the fitting queries saw, with their labels."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,16 +10,21 @@ from numpy.typing import NDArray
 from recap_audit.analysis.facts import stated
 from recap_audit.bench.fit.corpora import PLAIN, Corpus, Variant
 from recap_audit.engines.local.bridges import bridge_phrases
-from recap_audit.engines.local.engine import LocalEngine
+from recap_audit.engines.local.engine import LEAN, LocalEngine
+from recap_audit.engines.local.links import holders
 from recap_audit.engines.local.matching import Matches
+from recap_audit.engines.local.probes import best_rank
 from recap_audit.engines.local.scoring import match
 from recap_audit.engines.local.weights import Features, Input, Model, Weights
 from recap_audit.inputs.facts import Fact
-from recap_audit.state.records import Passage, Query
+from recap_audit.state.records import Candidate, Passage, Query
+from recap_audit.state.result import AuditResult
 
 MAX_QUERIES = 140  # from one corpus
-STEP_SHARE = 0.25  # a next step lacks at least this much of the query that its source holds
+MAX_CHAIN = 4  # a query with more evidence than this is broad, and its documents are not steps
 VARIANTS = (Variant("bm25", k=4), Variant("dense", k=6), Variant(k=5, titles=False))
+_STEP_SHARE = 0.2
+_RARE_NAME = 0.02  # of the corpus's documents hold it, at most
 _FEW_QUERIES = 40  # with fewer, each query is audited in every variant
 _CORPUS_WEIGHT = 200
 _DISTANT_RANKS = slice(400, 415)
@@ -27,8 +32,8 @@ _DISTANT_RANKS = slice(400, 415)
 # Rough weights steer the audits that collect the documents. So no label, and no earlier fit, shapes what is collected.
 SEED = Weights(
     {
-        "bridge": Model({"name": Input(2), "order": Input(-0.6), "number": Input(-1), "coverage": Input(1)}, -4),
-        "match": Model({"keywords": Input(4), "near_coverage": Input(3), "subject_asked": Input(1)}, -6.5),
+        "bridge": Model({"name": Input(2), "rarest": Input(0.4), "order": Input(-0.6), "opens": Input(-1)}, -5),
+        "match": Model({"keywords": Input(4), "sentence": Input(3), "subject_asked": Input(1)}, -6),
         "link": Model({}, -6),
         "evidence": Model({"match_or_link": Input(1)}, 0),
         "missed": Model({"evidence": Input(1)}, 0),
@@ -51,6 +56,7 @@ class Example:
     is_plain: bool = False  # hybrid search, k = 10 and titles
     is_encoded: bool = False  # also used for the encoder's models, which are slow to fit
     bridges: list[tuple[Features, NDArray[np.bool_]]] = field(default_factory=list)
+    ranks: Sequence[int | None] = ()  # see `Scores`
     distant: Sequence[Passage] = ()  # from far down the ranking, like the results for a question on another subject
 
     @cached_property
@@ -99,42 +105,91 @@ def collect(corpus: Corpus) -> list[Example]:
         # Every corpus counts alike, and much evidence must not make one query count as many.
         weight = _CORPUS_WEIGHT / len(queries) / (1 + len(others)) / max(1, len(corpus.evidence(query)) / 2.5) ** 0.5
         for variant in (PLAIN, *others):
-            result = corpus.audit(engine, query, variant)
-            if not result.initial_ids:
+            if not (example := _example(corpus, engine, query, corpus.key[query.id].facts, variant, weight)):
                 continue
-            passages = [corpus.passages[doc_id] for doc_id in (*result.initial_ids, *result.candidate_ids)]
-            if not variant.titles:
-                passages = [passage.model_copy(update={"title": ""}) for passage in passages]
-            facts, served, is_plain = corpus.key[query.id].facts, len(result.initial_ids), variant is PLAIN
-            bridges = list(_labelled_bridges(corpus, query)) if is_plain else []
-            is_encoded = is_plain or len(queries) < _FEW_QUERIES
-            examples.append(
-                Example(corpus.name, query.query, facts, passages, served, weight, is_plain, is_encoded, bridges)
-            )
-            if is_plain and number % 3 == 0:
+            examples.append(example)
+            example.is_encoded = variant is PLAIN or len(queries) < _FEW_QUERIES
+            if variant is not PLAIN:
+                continue
+            example.is_plain, example.bridges = True, list(_labelled_bridges(corpus, query))
+            if number % 3 == 0:
                 distant = corpus.search(query.query, _DISTANT_RANKS.stop)[_DISTANT_RANKS]
-                examples[-1].distant = [corpus.passages[one] for one in distant if one not in corpus.evidence(query)]
+                example.distant = [corpus.passages[one] for one in distant if one not in corpus.evidence(query)]
+            if number % 2 == 0 and (first := _first_step(example)):
+                one_step = _example(corpus, engine, Query(id=query.id, query=first[0]), [first[1]], PLAIN, weight)
+                examples += [replace(one_step, is_encoded=number % 4 == 0)] if one_step else []
     return examples
 
 
+def _example(
+    corpus: Corpus, engine: LocalEngine, query: Query, facts: Sequence[Fact], variant: Variant, weight: float
+) -> Example | None:
+    result = corpus.audit(engine, query, variant)
+    if not result.initial_ids:
+        return None
+    passages = [corpus.passages[doc_id] for doc_id in (*result.initial_ids, *result.candidate_ids)]
+    if not variant.titles:
+        passages = [passage.model_copy(update={"title": ""}) for passage in passages]
+    ranks = _best_ranks(corpus, result, variant)
+    return Example(corpus.name, query.query, facts, passages, len(result.initial_ids), weight, ranks=ranks)
+
+
+def _first_step(example: Example) -> tuple[str, Fact] | None:
+    """Of a two-step question about names, the part that its first document answers alone, and that document's fact.
+
+    Every question about names in the datasets has a next step, and most users' questions have none.
+    """
+    matches, rows = example.matches, np.flatnonzero(example.is_evidence)
+    if len(example.facts) != 2 or len(rows) != 2 or matches.names < 0.5:
+        return None
+    first, second = sorted(rows.tolist(), key=lambda row: -matches.coverage[row])
+    if not (next_steps(matches, first)[second] and matches.is_named[first]) or matches.is_named[second]:
+        return None
+    return matches.question.replacing(~matches.has[first]), stated(example.facts, [example.passages[first].id])[0]
+
+
+def _best_ranks(corpus: Corpus, result: AuditResult, variant: Variant) -> list[int | None]:
+    """A result keeps no ranks, so its probes are asked again."""
+    rankings = [corpus.search(probe.question, LEAN["depth"], variant) for probe in result.probes]
+    brought_by = {verdict.doc_id: verdict.probes for verdict in result.verdicts}
+
+    def best(doc_id: str) -> int | None:
+        probes = [probe for probe in brought_by[doc_id] if doc_id in rankings[probe]]
+        ranks = [rankings[probe].index(doc_id) + 1 for probe in probes]
+        return best_rank(result.probes, Candidate(passage=corpus.passages[doc_id], probes=probes, ranks=ranks))
+
+    return [best(doc_id) for doc_id in result.candidate_ids]
+
+
 def _labelled_bridges(corpus: Corpus, query: Query) -> Iterator[tuple[Features, NDArray[np.bool_]]]:
-    """A phrase of served evidence is a bridge if its probe finds a next step that holds it."""
-    ranking = corpus.search(query.query, 60)
-    evidence = sorted(corpus.evidence(query), key=lambda one: (ranking.index(one) if one in ranking else 60, one))
-    if not evidence:
+    """The bridge from served evidence to a next step is the rarest name that they share, if it is rare at all."""
+    evidence, served = sorted(corpus.evidence(query)), corpus.search(query.query, PLAIN.k)
+    if not 1 < len(evidence) <= MAX_CHAIN:
         return
-    matches = match(query.query, [corpus.passages[doc_id] for doc_id in evidence])
-    question = matches.question
-    for source, doc_id in enumerate(evidence[:3]):
-        found, features = bridge_phrases(question, matches.documents[source])
-        if not found or doc_id not in ranking[: PLAIN.k]:
-            continue
-        lacks = (matches.has[source] & ~matches.has) @ question.weights
-        steps = [row for row in range(source + 1, len(evidence)) if lacks[row] >= STEP_SHARE]
-        left_open = question.spelled(~matches.has[source])
-        labels = []
-        for bridge in found:
-            holders = {evidence[row] for row in steps if bridge.line in matches.documents[row].line}
-            probe = f"{bridge.text}: {left_open} {bridge.text}"
-            labels.append(bool(holders) and not holders.isdisjoint(corpus.search(probe, 10)))
-        yield features, np.array(labels)
+    titled = [corpus.passages[doc_id] for doc_id in evidence]
+    for passages in (titled, [passage.model_copy(update={"title": ""}) for passage in titled]):
+        matches = match(query.query, passages)
+        for source in (row for row, doc_id in enumerate(evidence) if doc_id in served):
+            found, features = bridge_phrases(matches.question, matches.documents[source])
+            if not found:
+                continue
+            mentions, in_subject = holders(matches.documents, found)
+            is_new_name = np.logical_and(features["name"], np.less(features["asked"], 0.6))
+            labels = np.zeros(len(found), dtype=bool)
+            for step in np.flatnonzero(next_steps(matches, source)).tolist():
+                shared = np.flatnonzero(is_new_name & (mentions[step] > 0)).tolist()
+                # A name that is the step's subject is preferred, and of equally rare names the longest.
+                rare = [
+                    (share / (1 + 3 * in_subject[step, one]), -len(found[one].line), one)
+                    for one in shared
+                    if (share := corpus.share_with(found[one].line)) <= _RARE_NAME * (1 + 3 * in_subject[step, one])
+                ]
+                if rare:
+                    labels[min(rare)[-1]] = True
+            yield features, labels
+
+
+def next_steps(matches: Matches, source: int) -> NDArray[np.bool_]:
+    """The documents that could follow the one in row `source`: they lack a good part of the query that it holds."""
+    lacks: NDArray[np.float64] = (matches.has[source] & ~matches.has) @ matches.question.weights
+    return lacks >= _STEP_SHARE

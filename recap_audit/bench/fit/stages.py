@@ -5,17 +5,16 @@ from statistics import fmean
 
 import numpy as np
 
-from recap_audit.bench.fit.examples import STEP_SHARE, Example
+from recap_audit.bench.fit.examples import MAX_CHAIN, Example, next_steps
 from recap_audit.bench.fit.regression import Rows, Table
-from recap_audit.engines.local.bridges import link_features
+from recap_audit.engines.local.links import link_features
 from recap_audit.engines.local.scoring import Scores
 from recap_audit.engines.local.verdicts import MAX_LEADS
 from recap_audit.engines.local.weights import WITH_ENCODER, Model, Weights
 from recap_audit.text.encoders import Encoder
 
-FALSE_ALARMS = 0.03  # the share of answered queries that may read as having no evidence
-LEAD_PRECISION = {"": 1 / 3, WITH_ENCODER: 0.4}  # the share of gaps that are to be real, as a mean over corpora
-_MAX_CHAIN = 4  # a query with more evidence than this is broad, and its documents are not steps
+FALSE_ALARMS = 0.02  # the share of answered queries that may read as having no evidence, in any one corpus
+LEAD_PRECISION = {"": 0.3, WITH_ENCODER: 0.35}  # the share of gaps that are to be real, as a mean over corpora
 _LEAD_THRESHOLDS = np.arange(0.1, 0.305, 0.01).tolist()
 
 
@@ -28,7 +27,7 @@ def fit_weights(
     weights = Weights(models, thresholds)
 
     def scored(chosen: Sequence[Example], using: Encoder | None = None) -> list[tuple[Example, Scores]]:
-        return [(one, Scores(one.passages, one.matches, weights, one.served, using)) for one in chosen]
+        return [(one, Scores(one.passages, one.matches, weights, one.served, using, ranks=one.ranks)) for one in chosen]
 
     bridges = [Rows(*bridge, one.corpus, one.weight) for one in examples for bridge in one.bridges]
     models["bridge"] = Table(bridges).fit()
@@ -54,7 +53,8 @@ def fit_weights(
         deleted = scored([other for one, _ in answered for other in one.unanswered], using)
         rows = [Rows(s.answered_features, np.array([o.is_evidence.any()]), o.corpus, 1) for o, s in answered + deleted]
         models[f"answered{suffix}"] = Table(rows).fit(penalty=2)
-        thresholds[f"answered{suffix}"] = float(np.quantile([s.answered for _, s in answered], FALSE_ALARMS))
+        by_corpus = ([s.answered for o, s in answered if o.corpus == name] for name in {o.corpus for o, _ in answered})
+        thresholds[f"answered{suffix}"] = min(float(np.quantile(chances, FALSE_ALARMS)) for chances in by_corpus)
     return Weights.from_json(weights.to_json())  # rounded as in the file
 
 
@@ -64,15 +64,14 @@ def _link_rows(example: Example, scores: Scores) -> Iterator[Rows]:
         return
     matches, source = example.matches, int(np.argmax(scores.alone * example.is_evidence))
     features = link_features(matches, source, scores.bridges(source))
-    lacks = (matches.has[source] & ~matches.has) @ matches.question.weights
-    is_step = example.is_evidence & np.asarray(features["connected"]) & (lacks >= 0.8 * STEP_SHARE)
-    labels = is_step & (example.is_evidence.sum() <= _MAX_CHAIN)
+    is_step = example.is_evidence & np.asarray(features["connected"]) & next_steps(matches, source)
+    labels = is_step & (example.is_evidence.sum() <= MAX_CHAIN)
     yield Rows(features, labels, example.corpus, example.weight, np.arange(len(labels)) != source)
 
 
 def _missed_rows(example: Example, scores: Scores) -> Rows:
     rows = scores.encoded if scores.encoder else np.arange(len(example.passages))
-    features = scores.missed_features(rows) | scores.encoder_features if scores.encoder else scores.missed_features()
+    features = scores.missed_features(scores.encoder is not None)
     return Rows(features, example.is_missed[rows], example.corpus, example.weight, rows >= example.served)
 
 

@@ -1,7 +1,7 @@
 """Bridges: a phrase of one document, such as a name, that leads to the next document that the question needs."""
 
 import math
-from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +11,19 @@ from recap_audit.engines.local.matching import Matches
 from recap_audit.engines.local.question import Question
 from recap_audit.engines.local.weights import Features, Floats, Model
 from recap_audit.text.lexicon import Word, content_words, meanings
-from recap_audit.text.phrases import Phrase, has_capitals, phrases
+from recap_audit.text.phrases import FUNCTION_WORDS, Phrase, has_capitals, phrases
+from recap_audit.text.tokens import is_unspaced
 
 MAX_BRIDGES = 14
 _MIN_CHANCE = 0.005
 _MEMO_SIZE = 100
 _SENTENCES_FOR_NAMES = 8
 _SENTENCES_FOR_PHRASES = 2
+_KINDS = (  # a place, a person, an organisation
+    "city county state country town river region located birthplace capital",
+    "john mary david actor singer author director president spouse father",
+    "company university band team records group organization network",
+)
 
 
 class Bridge(NamedTuple):
@@ -53,51 +59,6 @@ def bridge_phrases(question: Question, document: ParsedDocument) -> tuple[list[B
     return known
 
 
-def link_features(matches: Matches, source: int, bridges: Sequence[Bridge]) -> Features:
-    """The inputs of the `link` model: whether each document is the next step after the one in row `source`.
-
-    A next step takes up one of the source's `bridges`, and the part of the question that the source leaves open.
-    """
-    question, documents, origin = matches.question, matches.documents, matches.documents[source]
-    left_open = question.weights * ~matches.has[source]
-    open_covered = matches.nearly_has @ left_open / max(left_open.sum(), 0.1)
-    open_vector = left_open @ question.word_vectors
-    held, in_subject = _holders(documents, bridges)
-    # A name that many documents hold, such as a country's, leads nowhere in particular.
-    bridge = np.sqrt((held / np.maximum((held > 0).sum(axis=0) - 1, 1)).max(axis=1, initial=0))
-    step = bridge * (0.2 + open_covered)
-    step[source] = 0
-    differs = np.array([bool(one.subject) and one.subject_line != origin.subject_line for one in documents])
-    is_named = differs & [one.subject_line in origin.line for one in documents]
-    names_source = differs & [bool(origin.subject) and origin.subject_line in one.line for one in documents]
-    news = np.minimum([sum(word.rarity for word in one.subject) for one in documents], 12) * (1 - matches.subject_asked)
-    return {
-        "connected": (bridge > 0) | (is_named * news > 0) | (names_source * news[source] > 0),
-        "bridge": np.log(bridge + 0.03),
-        "all_bridges": np.sqrt(held.sum(axis=1)),
-        "bridge_in_subject": np.sqrt((held * in_subject).max(axis=1, initial=0)),
-        "best_step": step / max(step.max(), 0.02),
-        "named_by_source": is_named * news,
-        "names_source": names_source * news[source],
-        "open_covered": open_covered,
-        "open_similarity": matches.vectors @ open_vector / max(float(np.linalg.norm(open_vector)), 1e-9),
-        "subject_asked": matches.subject_asked,
-        "names": matches.names,
-    }
-
-
-def _holders(documents: Sequence[ParsedDocument], bridges: Sequence[Bridge]) -> tuple[Floats, Floats]:
-    """Documents by bridges: the bridge's chance where the document holds it, and 1 where its subject does."""
-    held, in_subject = np.zeros((2, len(documents), len(bridges)))
-    for column, bridge in enumerate(bridges):
-        # "Edward Albee" is the subject of a text that opens with "Edward Franklin Albee III".
-        first, last = (f" {bridge.line.split()[end]} " for end in (0, -1))
-        in_subject[:, column] = [last in one.subject_line and first in one.subject_line for one in documents]
-        in_text = [bridge.line in one.line for one in documents]
-        held[:, column] = bridge.chance * np.maximum(in_text, in_subject[:, column])
-    return held, in_subject
-
-
 def _bridge_phrases(question: Question, document: ParsedDocument) -> tuple[list[Bridge], Features]:
     matches = Matches(question, [document])
     scores = matches.sentence_scores(0, matches.beyond_subject(0))
@@ -105,21 +66,24 @@ def _bridge_phrases(question: Question, document: ParsedDocument) -> tuple[list[
     if not mentions:
         return [], {}
     found = [Bridge(mention.phrase.text, line) for line, mention in mentions.items()]
-    rows = [_describe(question, document, line, mention) for line, mention in mentions.items()]
+    rows = [_describe(matches, line, mention) for line, mention in mentions.items()]
     places = np.array([mention.sentence for mention in mentions.values()])
-    cues = meanings([mention.before[-2:] for mention in mentions.values()])
-    relations = question.word_vectors[~matches.in_subject[0]]
     is_name = np.array([mention.phrase.kind == "name" for mention in mentions.values()])
+    vectors = meanings([mention.words for mention in mentions.values()])
+    is_kind = vectors @ _kinds().T
+    wants_kind = (question.word_vectors[~matches.in_subject[0]] @ _kinds().T).max(axis=0, initial=0)
     return found, {
         **dict(zip(rows[0], np.array([list(row.values()) for row in rows]).T, strict=True)),
         "name": is_name,
         "sentence_behind": scores[places] - scores.max(),
+        "first_sentence": places <= document.body.start,
         "order": np.log1p(np.cumsum(is_name)),
-        "cue": (cues @ relations.T).max(axis=1, initial=0),
-        "rivals": math.log1p(is_name.sum()),
+        "on_topic": vectors @ document.vector,
+        "place": is_kind[:, 0],
+        "organisation": is_kind[:, 2],
+        "wanted_kind": is_kind @ (wants_kind - wants_kind.mean()),
         "name_share": document.name_share,
         "coverage": float(matches.coverage[0]),
-        "subject_asked": float(matches.subject_asked[0]),
     }
 
 
@@ -132,6 +96,7 @@ def _mentions(question: Question, document: ParsedDocument, scores: Floats) -> d
         for phrase in phrases(document.sentences[index], cased):
             if phrase.kind != "name" and order >= _SENTENCES_FOR_PHRASES:
                 continue
+            phrase = _trimmed(phrase, question)
             inside = content_words(phrase.text)
             news = sum(word.rarity for word in inside if word.term not in question.column)
             if news >= (1.5 if phrase.kind == "name" else 4.0) and (line := as_line(inside)) not in found:
@@ -140,15 +105,44 @@ def _mentions(question: Question, document: ParsedDocument, scores: Floats) -> d
     return found
 
 
-def _describe(question: Question, document: ParsedDocument, line: str, mention: _Mention) -> dict[str, float]:
-    phrase = mention.phrase
+def _trimmed(phrase: Phrase, question: Question) -> Phrase:
+    """Without spaces, a name runs into the words around it. Those that the question has can be cut off."""
+    text, start = phrase.text, phrase.start
+    while is_unspaced(text) and text[:2] in question.column:
+        text, start = text[2:], start + 2
+    while is_unspaced(text) and text[-2:] in question.column:
+        text = text[:-2]
+    return phrase._replace(text=text, start=start)
+
+
+def _describe(matches: Matches, line: str, mention: _Mention) -> dict[str, float]:
+    column, document, phrase = matches.question.column, matches.documents[0], mention.phrase
+    sentence = document.sentences[mention.sentence]
+    left, right = sentence[: phrase.start], sentence[phrase.start + len(phrase.text) :].split(" ", 7)[:7]
+
+    def nearness(neighbours: list[Word]) -> float:
+        """To the question's words, but for those that only name the document's subject."""
+        asked = [word.term in column and not matches.in_subject[0, column[word.term]] for word in neighbours]
+        return sum(0.7**far for far, is_asked in enumerate(asked) if is_asked)
+
+    following = right[1].strip(",.") if len(right) > 1 and not right[0] else ""
     return {
         "number": any(character.isdigit() for character in phrase.text),
-        "whole": phrase.whole,
         "rarest": max(word.rarity for word in mention.words),
-        "asked": sum(word.term in question.column for word in mention.words) / len(mention.words),
-        "in_subject": sum(f" {word.term} " in document.subject_line for word in mention.words) / len(mention.words),
+        "rarity": min(12, sum(word.rarity for word in mention.words)),
+        "asked": sum(word.term in column for word in mention.words) / len(mention.words),
         "repeats": math.log(max(1, document.line.count(line))),
-        "after_asked": sum(0.7**far for far, word in enumerate(mention.before[::-1]) if word.term in question.column),
+        "two_names": any(joiner in phrase.text for joiner in (" and ", " in ", " on ")),
+        "opens": not left,
+        "after_by": left.lower().endswith(" by "),
+        "after_asked": nearness(mention.before[::-1]),
+        "before_asked": nearness(content_words(" ".join(right))),
+        # As in "an American singer".
         "adjective": phrase.text.endswith(("an", "ish", "ese", "ch", "al")) and len(mention.words) == 1,
+        "before_noun": following.islower() and following not in FUNCTION_WORDS and not following.endswith("ed"),
     }
+
+
+@cache
+def _kinds() -> Floats:
+    return meanings([content_words(words) for words in _KINDS])

@@ -14,6 +14,7 @@ from recap_audit.text.excerpts import excerpt
 from recap_audit.text.lexicon import Word, content_words, meaning
 from recap_audit.text.markup import page_title, plain_text
 from recap_audit.text.sentences import sentences
+from recap_audit.text.tokens import words
 
 MAX_CHARS = 100_000  # a longer text is cut to an excerpt before it is parsed
 MAX_TERMS = 300  # of a longer document, the sentences that bear most on the question are scored
@@ -41,6 +42,7 @@ class ParsedDocument:
     common_tokens: NDArray[np.int32]  # its one-token words, among which synonyms are sought
     subject: list[Word]  # what it is about: its title's last section, or else its opening words
     subject_line: str
+    subject_words: str  # as spelled, with its stop words, for a name such as "Falling Out"
     name_share: float  # of its words; low in text about concepts, high in text about people and places
 
     @property
@@ -87,7 +89,8 @@ def _parse(title: str, text: str) -> ParsedDocument:
     found = [word for sentence in by_sentence for word in sentence]
     keys = np.array([word.key for word in found], dtype=np.int64)
     opening = found[: 2 * MAX_TERMS]
-    subject = content_words(_QUALIFIER.sub("", last_section(title))) if title else _opening_subject(parts[0])
+    subject_text = _QUALIFIER.sub("", last_section(title)) if title else _opening_subject(parts[0])
+    subject = content_words(subject_text)
     return ParsedDocument(
         title=title,
         sentences=parts,
@@ -100,6 +103,7 @@ def _parse(title: str, text: str) -> ParsedDocument:
         common_tokens=np.array([0, *{word.tokens[0] for word in opening if len(word.tokens) == 1}], dtype=np.int32),
         subject=subject,
         subject_line=as_line(subject),
+        subject_words=f" {' '.join(words(subject_text)).removeprefix('the ')} ",
         name_share=sum([word.capitalised for word in opening]) / max(1, len(opening)),
     )
 
@@ -111,6 +115,6 @@ def _bag(keys: NDArray[np.int64], rarities: list[float]) -> NDArray[np.float32]:
     return (bag / max(float(np.linalg.norm(bag)), 1e-9)).astype(np.float32)
 
 
-def _opening_subject(sentence: str) -> list[Word]:
-    found = content_words(_SUBJECT_END.split(sentence.lower() if sentence.isupper() else sentence, maxsplit=1)[0])
-    return found if len(found) <= _MAX_SUBJECT_WORDS else []
+def _opening_subject(sentence: str) -> str:
+    opening = _SUBJECT_END.split(sentence.lower() if sentence.isupper() else sentence, maxsplit=1)[0]
+    return opening if len(content_words(opening)) <= _MAX_SUBJECT_WORDS else ""

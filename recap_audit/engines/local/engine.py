@@ -22,12 +22,12 @@ from recap_audit.text.refusals import is_refusal
 from recap_audit.text.sentences import sentences
 
 REFUSAL = "The documents do not contain enough information to answer."
-RULES_VERSION = 2  # raise it when a change of code changes results, so that old runs are not compared with new
+RULES_VERSION = 3  # raise it when a change of code changes results, so that old runs are not compared with new
 LEAN: dict[str, Any] = {
-    "probes": 10,
+    "probes": 20,
     "depth": 10,
-    "query_depth": 60,
-    "max_candidates": 190,
+    "query_depth": 90,
+    "max_candidates": 250,
     "grow_ledger": True,
     "check_anchors": True,
     "try_all_anchors": True,
@@ -173,7 +173,8 @@ class LocalEngine:
         bridges = sorted((anchor for anchor in ctx.anchors if anchor.promising), key=lambda anchor: -anchor.score)
         matches = match(ctx.case.query, passages, " ".join(anchor.text for anchor in bridges[:_FOCUS_ANCHORS]))
         max_encoded = MAX_ENCODED if ctx.iteration <= 1 else _MAX_ENCODED_LATER
-        return Scores(passages, matches, self._weights, len(known), self._encoder(ctx.settings), max_encoded)
+        ranks = [probing.best_rank(ctx.probes, candidate) for candidate in candidates]
+        return Scores(passages, matches, self._weights, len(known), self._encoder(ctx.settings), max_encoded, ranks)
 
     def _anchors(self, ctx: StepContext, passages: Sequence[Passage], chances: Sequence[float]) -> list[Anchor]:
         scores = Scores(passages, match(ctx.case.query, passages), self._weights)

@@ -1,9 +1,11 @@
 """How each document of a set matches the question."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +17,7 @@ from recap_audit.text.embeddings import model
 
 RIVALS = 10  # a document is measured against this many of the set's best
 _PRIOR_DOCUMENTS = 5  # steadies the statistics of a small set
+_REAL_PART = 0.15  # of a question
 _MANY_NAMES = 0.2  # of all words
 
 
@@ -81,15 +84,27 @@ class Matches:
         return min(1.0, fmean(self.documents[row].name_share for row in self.order[:RIVALS]) / _MANY_NAMES)
 
     @cached_property
+    def wholeness(self) -> Floats:
+        """1 for a document that has the whole question, in some words; 0 for one that lacks a real part of it."""
+        return np.clip(1 - (1 - self.nearly_has) @ self.question.weights / _REAL_PART, 0, 1)
+
+    @cached_property
+    def is_named(self) -> NDArray[np.bool_]:
+        """Whether the question spells out each document's subject."""
+        return np.array([bool(one.subject) and one.subject_words in self.question.line for one in self.documents])
+
+    @cached_property
     def features(self) -> Features:
         """The inputs of the `match` model. None depends on a rank, or on whether a document was served."""
-        weights, count, rivals = self.question.weights, len(self.documents), self.order[:RIVALS]
+        weights, rarities = self.question.weights, self.question.rarities
+        count, rivals = len(self.documents), self.order[:RIVALS]
         is_rival = np.isin(np.arange(count), rivals)[:, None]
 
-        def scarcity(table: NDArray[np.bool_]) -> Floats:
-            """1 where no rival has the term, near 0 where all do."""
-            holders = table[rivals].sum(axis=0) - (table & is_rival)
-            return table / (1 + holders * RIVALS / max(len(rivals), 4) / 2)
+        def scarcity(table: NDArray[Any], others_count: float = 0.1) -> Floats:
+            """1 where no other document has the term, near 0 where many do. Rivals count the most."""
+            holders = table[rivals].sum(axis=0) - table * is_rival
+            others = table.sum(axis=0) - table - holders
+            return table / (1 + holders * RIVALS / max(len(rivals), 4) / 2 + others * others_count)
 
         # Terms that the whole set shares tell its documents apart least.
         holders = self.has.sum(axis=0)
@@ -98,17 +113,21 @@ class Matches:
         keywords, heading = self.frequency @ telling, self.in_heading @ telling
         background = self.vectors[self.order[:60]]
         centred = self.vectors - background.sum(axis=0) / (len(background) + _PRIOR_DOCUMENTS)
+        subjects = Counter(one.subject_line for one in self.documents)
+        namesakes = np.array([subjects[one.subject_line] for one in self.documents])
         return {
             "place": np.log1p(np.argsort(self.order)),
             "keywords": keywords / max(keywords.max(), 0.05),
-            "coverage": self.coverage,
-            "near_coverage": self.nearly_has @ weights,
             "sentence": self.best_sentence(weights),
             "heading": heading - np.sort(heading)[-RIVALS:].mean(),
             "scarce_terms": scarcity(self.has) @ weights,
             "scarce_phrases": scarcity(self.in_phrase) @ weights,
             "subject_asked": self.subject_asked,
             "similarity": centred @ self.question.vector / np.maximum(np.linalg.norm(centred, axis=1), 1e-6),
+            # A concept is often put in other words. A name is not, and one is enough however long the question.
+            "scarce_synonyms": np.sqrt(scarcity(self.nearly_has, 0) * ~self.has @ weights) * (1 - self.names),
+            "scarce_name": (scarcity(self.has, 0.3) * rarities).max(axis=1, initial=0) * self.names,
+            "subject_named": self.is_named * np.minimum(self.in_subject @ rarities, 10) / namesakes**0.5 * self.names,
             "names": self.names,
             "set_size": math.log(min(max(count, 4), 60)),
         }

@@ -12,7 +12,6 @@ from recap_audit.text.encoders import Encoder
 
 _MAX_TOKENS = 128
 _WINDOW_CHARS = 560  # about as many tokens
-_NEIGHBOURS = 8
 _YARDSTICK = {
     "How do I reset my password?": "Choose Forgot password on the sign-in page, and we email you a link.",
     "Who wrote the novel?": "The book was written by an Irish author and published in 1922.",
@@ -24,39 +23,49 @@ _YARDSTICK = {
 
 
 def meaning_features(
-    encoder: Encoder, matches: Matches, rows: NDArray[np.intp], chances: Floats, steps: Sequence[str | None]
+    encoder: Encoder, matches: Matches, rows: NDArray[np.intp], chances: Floats, steps: Sequence[tuple[str, str]]
 ) -> Features:
     """How close in meaning the documents in `rows` are to the query, and to the best of the others.
+
+    Each is measured against the set's best, because one corpus has higher similarities throughout than another.
 
     Args:
         encoder: The sentence encoder.
         matches: The query, and the documents.
         rows: Which documents to encode.
         chances: For each of `rows`, its chance of being evidence, by words alone.
-        steps: For each of `rows`, what the query asks of it if it is reached through a bridge, or else None.
+        steps: For each of `rows`, what the query asks of it, with and without the bridge that leads to it.
     """
-    vectors = encoder.encode([_best_window(matches, row) for row in rows.tolist()], _MAX_TOKENS)
+    vectors, names = encoder.encode([_best_window(matches, row) for row in rows.tolist()], _MAX_TOKENS), matches.names
     unrelated, related = _scale(encoder)
 
     def closeness(texts: Sequence[str]) -> Floats:
         return (vectors @ encoder.encode([text.lower() for text in texts], _MAX_TOKENS).T - unrelated) / related
 
     to_query = closeness([matches.question.text])[:, 0]
-    to_step = closeness([step or matches.question.text for step in steps]).diagonal()
+    to_step, to_rest = (closeness(texts) for texts in zip(*steps, strict=True))
+    ahead = to_query - np.sort(to_query)[-RIVALS:].mean()
     belief = chances * np.exp(4 * (to_query - to_query.max()))
-    best = np.argsort(-belief, kind="stable")[:_NEIGHBOURS]
-    pull = belief[best] * (np.arange(len(rows))[:, None] != best)
-    between = (vectors @ vectors[best].T - unrelated) / related
-    to_best = (between * pull).sum(axis=1) / np.maximum(pull.sum(axis=1), 0.01)
+    pull = belief * (1 - np.eye(len(rows)))
+    likeness = ((vectors @ vectors.T - unrelated) / related * pull).sum(axis=1) / np.maximum(pull.sum(axis=1), 0.01)
+    likeness -= np.sort(likeness)[-RIVALS:].mean()
     return {
-        "meaning": to_query,
-        "meaning_behind": np.maximum(to_step, to_query) - to_query.max(),
-        "meaning_place": np.log1p(np.argsort(np.argsort(-to_query, kind="stable"))),
+        "meaning": ahead,
+        "meaning_with_names": ahead * names,
         # Among names, the evidence is a few different documents. Elsewhere it is many similar ones.
-        "meaning_with_names": (to_query - np.sort(to_query)[-RIVALS:].mean()) * matches.names,
-        "likeness_with_names": (to_best - to_best[best].mean()) * matches.names,
-        "names": matches.names,
+        "likeness": likeness * (1 - names),
+        "likeness_with_names": likeness * names,
+        "step_behind": (to_step.diagonal() - to_step.max(axis=0)) * names,
+        "rest_behind": (to_rest.diagonal() - to_rest.max(axis=0)) * names,
+        "names": names,
     }
+
+
+def closest_meaning(encoder: Encoder, matches: Matches, rows: NDArray[np.intp]) -> float:
+    """How close the best of the documents in `rows` comes to the query: about 0 if unrelated, and 1 for an answer."""
+    texts = [matches.question.text.lower(), *(_best_window(matches, row) for row in rows.tolist())]
+    vectors, (unrelated, related) = encoder.encode(texts, _MAX_TOKENS), _scale(encoder)
+    return (float((vectors[1:] @ vectors[0]).max()) - unrelated) / related
 
 
 def _best_window(matches: Matches, row: int) -> str:

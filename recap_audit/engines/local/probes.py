@@ -11,7 +11,7 @@ from recap_audit.engines.local.question import parse
 from recap_audit.engines.local.scoring import Scores, match
 from recap_audit.engines.protocol import StepContext
 from recap_audit.state.probing import normalize
-from recap_audit.state.records import Anchor, Probe, Role
+from recap_audit.state.records import Anchor, Candidate, Probe, Role
 from recap_audit.text.excerpts import shorten
 from recap_audit.text.lexicon import content_words, look_up
 from recap_audit.text.phrases import FUNCTION_WORDS, phrases
@@ -95,6 +95,13 @@ def rewordings(ctx: StepContext, probe: Probe) -> list[str]:
     return list(distinct.values())[: ctx.settings.reformulations]
 
 
+def best_rank(probes: Sequence[Probe], candidate: Candidate) -> int | None:
+    """The best rank of `candidate` under one of `probes`. The query's own ranking doesn't count: it left it out."""
+    own_ranking = {position for position, probe in enumerate(probes) if probe.depth}
+    hits = zip(candidate.probes, candidate.ranks, strict=False)
+    return min((rank for position, rank in hits if position not in own_ranking), default=None)
+
+
 def _bridges_pay(names: float) -> float:
     """Following a name pays among people and places. In a manual, reading further down the ranking pays more."""
     return float(np.interp(names, (0.2, 0.55), (0.02, 1)))
@@ -114,7 +121,8 @@ def _drafts(ctx: StepContext) -> Iterator[_Draft]:
         matches = match(question.text, best)
         for passage, document in zip(best, matches.documents, strict=True):  # more like the best documents
             priority = 0.02 + 0.06 * chances.get(passage.id, 0)
-            yield _Draft(priority, f"{keywords} {_key_words(document)}", "concept-anchored")
+            yield _Draft(priority, f"{keywords} {(key_words := _key_words(document))}", "concept-anchored")
+            yield _Draft(priority / 2, key_words, "concept-anchored")
             yield _Draft(priority / 2, f"{keywords} {shorten(document.sentences[0], 200)}", "concept-anchored")
         yield _Draft(0.05 * pay, question.spelled(~matches.has[0]), "constraint-relaxed")
 

@@ -25,9 +25,11 @@ class Question:
     """A query's terms, with the weight and the meaning of each."""
 
     text: str
+    line: str  # its words between spaces, so that `in` finds whole phrases
     words: list[Word]  # one for each distinct term
     column: dict[str, int]  # a term's position in `words`
-    weights: NDArray[np.float64]  # each term's share of the question; they sum to 1
+    rarities: NDArray[np.float64]  # of each term
+    weights: NDArray[np.float64]  # each term's share of those; they sum to 1
     word_vectors: NDArray[np.float32]
     vector: NDArray[np.float32]
     follows: NDArray[np.bool_]  # whether one term comes right after another
@@ -38,6 +40,16 @@ class Question:
         """The question's own words that hold the `wanted` terms."""
         columns = set(np.flatnonzero(wanted).tolist())
         return " ".join(piece for piece, own in self._pieces.items() if not columns.isdisjoint(own))
+
+    def replacing(self, unwanted: NDArray[np.bool_], phrase: str = "") -> str:
+        """The question with `phrase` in place of its words that hold the `unwanted` terms."""
+        pieces = []
+        for piece in self.text.split():
+            columns = [self.column[word.term] for word in content_words(piece) if word.term in self.column]
+            if columns and unwanted[columns].all():
+                piece, phrase = phrase, ""
+            pieces.append(piece)
+        return " ".join(filter(None, [*pieces, phrase]))
 
     @cached_property
     def keywords(self) -> str:
@@ -66,8 +78,10 @@ def parse(query: str) -> Question:
     follows[sequence[:-1], sequence[1:]] = True
     return Question(
         text=text,
+        line=f" {' '.join(words(text))} ",
         words=distinct,
         column=column,
+        rarities=rarity,
         weights=weights,
         word_vectors=meanings([[word] for word in distinct]),
         vector=meaning(found),

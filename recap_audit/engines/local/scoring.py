@@ -3,7 +3,7 @@
 Each step is a small logistic regression on what the earlier steps said:
 
 match     the document is evidence, judged by its own match with the query
-link      it is the next step after a document that matches well (see bridges.py)
+link      it is the next step after a document that matches well (see bridges.py and links.py)
 evidence  it is evidence, given its match, its links and its likeness to the best documents
 missed    it states something that the query needs and the served documents lack
 answered  some document of the set answers the query
@@ -20,20 +20,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from recap_audit.engines.local.bridges import Bridge, best_bridges, link_features
-from recap_audit.engines.local.documents import read
+from recap_audit.engines.local.bridges import Bridge, best_bridges
+from recap_audit.engines.local.documents import MAX_TERMS, read
+from recap_audit.engines.local.links import holders, link_features
 from recap_audit.engines.local.matching import RIVALS, Matches
-from recap_audit.engines.local.meanings import meaning_features
+from recap_audit.engines.local.meanings import closest_meaning, meaning_features
 from recap_audit.engines.local.question import parse
 from recap_audit.engines.local.weights import WITH_ENCODER, Features, Floats, Weights, logit
 from recap_audit.state.records import Passage
 from recap_audit.text.encoders import Encoder
+from recap_audit.text.tokens import is_unspaced
 
-MAX_ENCODED = 30  # besides the best known documents; MiniLM takes about 50 ms for each
-_MIN_ENCODED_CHANCE = 0.01
+MAX_ENCODED = 30  # besides the best known documents; MiniLM takes 25 to 60 ms for each
+_MIN_ENCODED_CHANCE = 0.004
 _MAX_SOURCES = 4
 _MIN_SOURCE_CHANCE = 0.08
 _NEIGHBOURS = 8
+_COPY_FROM = 0.6  # the overlap of terms at which a document begins to look like a copy
 _CHUNK_NUMBERS = re.compile(r"(?:[#:_-]\d{1,9}){1,3}$")
 
 
@@ -54,6 +57,7 @@ class Scores:
         known: How many of the first passages were served or found earlier. The rest are candidates.
         encoder: The sentence encoder, if there is one.
         max_encoded: The most candidates that it may encode.
+        ranks: Each candidate's best rank under a probe, if it has one. Only `missed` reads it.
     """
 
     passages: Sequence[Passage]
@@ -62,6 +66,7 @@ class Scores:
     known: int = 0
     encoder: Encoder | None = None
     max_encoded: int = MAX_ENCODED
+    ranks: Sequence[int | None] = ()
 
     @cached_property
     def evidence(self) -> Floats:
@@ -71,8 +76,7 @@ class Scores:
     @cached_property
     def missed(self) -> Floats:
         """The chance that each candidate states something that the query needs and the known documents lack."""
-        by_words = self.weights.models["missed"](self.missed_features())
-        return self._with_meanings("missed", by_words, self.missed_features(self.encoded) | self.encoder_features)
+        return self._with_meanings("missed", self.missed_by_words, self.missed_features(self.encoder is not None))
 
     @property
     def answered(self) -> float:
@@ -132,11 +136,17 @@ class Scores:
         return self.weights.models["evidence"](self.evidence_features)
 
     @cached_property
+    def missed_by_words(self) -> Floats:
+        """`missed`, without the encoder."""
+        return self.weights.models["missed"](self.missed_features())
+
+    @cached_property
     def encoded(self) -> NDArray[np.intp]:
         """The rows that the encoder reads: the likeliest known documents and candidates."""
-        order = np.argsort(-self.evidence_by_words, kind="stable")
-        order = order[: max(1, int((self.evidence_by_words >= _MIN_ENCODED_CHANCE).sum())) if self.encoder else 0]
-        return np.concatenate([order[order < self.known][:RIVALS], order[order >= self.known][: self.max_encoded]])
+        known = np.argsort(-self.evidence_by_words[: self.known], kind="stable")[:RIVALS]
+        chances = (self.missed_by_words if self.known else self.evidence_by_words)[self.known :]
+        count = int(np.clip((chances >= _MIN_ENCODED_CHANCE).sum(), RIVALS, self.max_encoded))
+        return np.concatenate([known, self.known + np.argsort(-chances, kind="stable")[:count]])
 
     @cached_property
     def encoder_features(self) -> dict[str, Any]:
@@ -147,39 +157,45 @@ class Scores:
         steps = [self._step(row) for row in rows.tolist()]
         return {"by_words": logit(chances), **meaning_features(self.encoder, self.matches, rows, chances, steps)}
 
-    def missed_features(self, rows: NDArray[np.intp] | None = None) -> dict[str, Any]:
-        """The inputs of the `missed` model: by words for all documents, or with meanings for the encoded `rows`."""
-        chosen, evidence = (slice(None), self.evidence_by_words) if rows is None else (rows, self.evidence)
-        # Where many documents are evidence, as in a manual, the likeliest ones mostly repeat what was served.
-        likely = np.maximum(logit(evidence[chosen]) + 1, 0)
-        matches, known = self.matches, slice(self.known)
-        left_open = matches.question.weights * np.prod(1 - matches.has[known] * evidence[known, None], axis=0)
-        return {
-            "evidence": logit(evidence[chosen]),
-            "likely": likely,
-            "likely_with_names": likely * matches.names,
-            "adds_with_names": matches.nearly_has[chosen] @ left_open * matches.names,
-            "link": logit(self.support[chosen]),
-            "same_page": np.asarray(self.evidence_features["same_page"])[chosen],
+    def missed_features(self, with_meanings: bool = False) -> dict[str, Any]:
+        """The inputs of the `missed` model: by words for all documents, or `with_meanings` for the `encoded` rows."""
+        rows, evidence = (self.encoded, self.evidence) if with_meanings else (slice(None), self.evidence_by_words)
+        matches, known, names = self.matches, slice(self.known), self.matches.names
+        is_new_subject = matches.is_named & (matches.in_subject & ~matches.in_subject[known].any(axis=0)).any(axis=1)
+        is_new = ~matches.has[known].any(axis=0)
+        new_terms = matches.has * is_new * matches.question.rarities / np.sqrt(matches.has.sum(axis=0).clip(1))
+        reciprocal_ranks = np.zeros(len(evidence))
+        reciprocal_ranks[self.known :][: len(self.ranks)] = [1 / rank if rank else 0 for rank in self.ranks]
+        features = {
+            "evidence": logit(evidence[rows]),
+            # Where many documents are evidence, as in a manual, the likeliest ones mostly repeat what was served.
+            "likely": np.maximum(logit(evidence[rows]) + 1, 0),
             "known_evidence": float(np.log1p(evidence[known].sum())),
+            "known_text": float(np.log1p(np.minimum(matches.sizes[known], MAX_TERMS).sum())) * (1 - names),
+            "near_copy": (self.bags[rows] @ self.bags[known].T).max(axis=1, initial=_COPY_FROM) - _COPY_FROM,
+            # Few things are missed, so the candidates compete.
+            "share": logit(evidence / (evidence[self.known :].sum() + 0.1))[rows],
+            "names": names,
+            "new_subject": is_new_subject[rows] * names,
+            "known_is_whole": float((matches.wholeness * evidence)[known].max(initial=0)) * names,
+            "new_term": new_terms.max(axis=1, initial=0)[rows] * names,
+            "rank": reciprocal_ranks[rows] * names,
         }
+        return features | {"step_behind": self.encoder_features["step_behind"]} if with_meanings else features
 
     @cached_property
     def answered_features(self) -> Features:
-        """The inputs of the `answered` model: how well the likeliest documents match."""
-        matches, emphasis = self.matches, self.evidence**2
-
-        def of_the_best(values: Any, rows: NDArray[np.intp] | slice = slice(None)) -> float:
-            return float(np.average(values, weights=emphasis[rows]))
-
+        """The inputs of the `answered` model: how well the best documents match."""
+        matches, question = self.matches, self.matches.question
+        # Text without spaces is cut into pairs of characters. Many are no words, so their absence says nothing.
+        is_word = np.array([not is_unspaced(word.term) for word in question.words], dtype=bool)
         features = {
             "best_match": float(logit(self.alone.max())),
-            "similarity": of_the_best(matches.vectors @ matches.question.vector),
-            "absent_terms": float(matches.question.weights @ ~matches.has.any(axis=0)),
-            "question_size": float(np.log(np.clip(len(matches.question.words), 2, 20))),
+            "similarity": float((matches.vectors @ question.vector).max()),
+            "absent_words": float(question.weights @ (is_word & ~matches.has.any(axis=0))),
         }
         if self.encoder:
-            features["meaning"] = of_the_best(self.encoder_features["meaning"], self.encoded)
+            features["meaning"] = closest_meaning(self.encoder, self.matches, self.encoded)
         return features
 
     @cached_property
@@ -191,13 +207,18 @@ class Scores:
         """The phrase by which another document leads to the one in `row`, if that is why it scores."""
         if self.support[row] < max(self.alone[row] / 2, 0.005):
             return None
-        line = self.matches.documents[row].line
-        return next((bridge.text for bridge in self.bridges(self.source[row]) if bridge.line in line), None)
+        bridges = self.bridges(self.source[row])
+        mentions, in_subject = holders([self.matches.documents[row]], bridges)
+        fit = (mentions[0] > 0) * (1 + 2 * in_subject[0]) * [bridge.chance for bridge in bridges]
+        return bridges[int(fit.argmax())].text if fit.any() else None
 
-    def _step(self, row: int) -> str | None:
-        """What the query asks of the document in `row`, if it is a next step."""
-        bridge = self.bridge_to(row)
-        return bridge and f"{bridge} {self.matches.question.spelled(~self.matches.has[self.source[row]])}"
+    def _step(self, row: int) -> tuple[str, str]:
+        """What the query asks of the document in `row`, with and without its bridge. With no bridge, all of it."""
+        matches, source = self.matches, self.source[row]
+        if not (bridge := self.bridge_to(row)):
+            return matches.question.text, matches.question.text
+        names_source = matches.in_subject[source] | matches.in_phrase[source]
+        return matches.question.replacing(names_source, bridge), matches.question.replacing(matches.has[source])
 
     @cached_property
     def _sources(self) -> NDArray[np.intp]:

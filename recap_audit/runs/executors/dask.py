@@ -1,4 +1,7 @@
-"""A run's queries on Dask workers. This is the coordinator's side; dask_worker.py is the workers'."""
+"""A run's queries on Dask workers. This is the coordinator's side; dask_worker.py is the workers'.
+
+No API key travels in a task. Workers on this machine share the folder's SQLite files.
+"""
 
 import logging
 import math

@@ -6,7 +6,9 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from hashlib import sha256
+from itertools import product
 from pathlib import Path
+from statistics import fmean
 
 import pytest
 
@@ -81,9 +83,9 @@ def test_the_form_of_the_text_does_not_hide_the_gap(change, profile):
             "Das Schwimmbad ist ab Oktober beheizt.",
         ),
         (
-            "青山缆车的票价是多少？",
+            "运营青山缆车的公司是谁创立的？",
             "青山缆车由海通集团运营。",
-            "青山缆车的票价是每人二十元。",
+            "海通集团由林美华在1948年创立。",
             "游泳池从十月起加热。",
         ),
     ],
@@ -130,9 +132,46 @@ def test_more_on_a_known_subject_is_a_sub_topic():
 def test_the_demo_corpus_shows_real_gaps(demo):
     qrels = read_qrels(DEMO / "qrels.tsv")
     total = Score.of([score_result(result, qrels[key]) for key, result in demo[1].items()])
-    assert total.recall_surfaced >= 0.9
-    assert total.gap_precision >= 0.5
+    assert total.recall_surfaced >= 0.95
     assert total.gap_found >= 0.15
+
+
+def test_the_demo_s_confidences_mean_what_they_say(demo):
+    qrels = read_qrels(DEMO / "qrels.tsv")
+    gaps = [(gap.confidence, gap.evidence[0] in qrels[key]) for key, result in demo[1].items() for gap in result.gaps]
+    assert fmean(is_real for confidence, is_real in gaps if confidence >= 0.5) >= 0.8
+    assert fmean(is_real for _, is_real in gaps) == pytest.approx(fmean(stated for stated, _ in gaps), abs=0.15)
+
+
+def test_a_name_is_not_headlined_when_one_served_document_answers_the_query():
+    texts = {**TEXTS, "fare": "Dogs ride free on the Keldar Tramway; a pram costs 2 crowns."}
+    assert audit(texts, "What does it cost to take a pram, and a dog?", served=("fare", "tram")).finding != "missed"
+
+
+def test_a_word_that_many_documents_have_makes_none_of_them_sure():
+    """However rare the word is among the best matches."""
+    plants = {f"plant{n}": f"{name} is one of the genera of the daisy family." for n, name in enumerate(_names(30))}
+    about = {f"ajuga{n}": f"Ajuga and Cypress grow in the garden of {name}." for n, name in enumerate(_names(12, 30))}
+    result = audit(plants | about, "Are both Cypress and Ajuga genera?", served=list(about)[:10])
+    assert len(result.candidate_ids) > 30
+    assert result.finding != "missed"
+
+
+def _names(count, start=0):
+    return ["".join(parts).title() for parts in product(["ka", "vor", "lin", "zu"], repeat=3)][start : start + count]
+
+
+def test_a_thing_that_the_query_names_and_no_served_document_is_about_is_found():
+    corpus = [
+        {"id": "album", "title": "Falling Tide (album)", "text": "Falling Tide is the first album by Ilse Varga."},
+        {"id": "song", "title": "Tide Clock", "text": "Tide Clock is a song that Oren Pike recorded."},
+        *(
+            {"id": name, "title": f"{name} Castle", "text": f"{name} Castle is the birthplace of {other}, a performer."}
+            for name, other in zip(_names(15), _names(15, 15), strict=True)
+        ),
+    ]
+    query = "which castle is in the birthplace of the performer of falling tide?"
+    assert Auditor(open_index(corpus)).audit(query, documents=corpus[2:12]).gaps[0].evidence == ["album"]
 
 
 def test_leads_are_few(demo):

@@ -151,11 +151,34 @@ def test_other_weights_are_read_from_the_environment_and_change_the_fingerprint(
         LocalEngine()
 
 
-def test_no_score_depends_on_order_or_rank():
+def test_being_evidence_depends_on_no_order_or_rank():
     passages = [FILM, NOISE, PERSON]
     assert ENGINE.relevance(QUERY, passages) == ENGINE.relevance(QUERY, passages[::-1])[::-1]
     ranked, bare = [Candidate(passage=PERSON, probes=[0], ranks=[50])], [Candidate(passage=PERSON)]
-    assert ENGINE.judge(first_round(), ranked) == ENGINE.judge(context(), bare)
+    assert ENGINE.score(first_round(), ranked) == ENGINE.score(context(), bare)
+
+
+def test_a_probe_s_first_result_is_the_likelier_gap_but_the_query_s_own_ranking_does_not_count():
+    ctx = replace(first_round(), probes=[Probe(question=QUERY, depth=100), Probe(question="Ilse Varga born")])
+    first, tenth, own, none = (
+        ENGINE.judge(ctx, [Candidate(passage=PERSON, probes=probes, ranks=ranks)])[0].confidence
+        for probes, ranks in (([1], [1]), ([1], [10]), ([0], [1]), ([], []))
+    )
+    assert first > tenth > own == none
+
+
+def test_the_bridge_is_the_person_and_not_the_nationality():
+    anchors = [anchor.text for anchor in first_round().anchors if anchor.source == "document"]
+    assert anchors[0] == "Ilse Varga"
+
+
+def test_a_later_round_adds_no_lead_unless_it_follows_found_evidence():
+    candidate = Candidate(
+        passage=Passage(id="set", title="Film sets", text="Carpenters built a quay for Salt Harbour.")
+    )
+    engine = LocalEngine(replace(default_weights(), thresholds={"lead": 0.0, "answered": 0.0}))
+    verdicts = [engine.judge(replace(first_round(), iteration=number), [candidate])[0].verdict for number in (1, 2)]
+    assert verdicts == ["NEW_TOPIC", "IRRELEVANT"]
 
 
 def test_letter_case_changes_no_score_and_no_probe():
