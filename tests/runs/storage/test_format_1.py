@@ -16,19 +16,16 @@ from recap_audit import (
     SetupError,
     check,
     compare,
-    export,
     open_corpus,
     read_queries,
-    rejudge,
-    score,
     tune,
-    write_report,
 )
 from recap_audit.prompts.catalog import prompt_hashes
-from tests.support import library
+from tests.support import library, stored_runs
+from tests.support.stored_runs import lines
 
 FIXTURES = Path(__file__).parents[2] / "fixtures/format-1"
-RUNS = sorted(path.parent.relative_to(FIXTURES).as_posix() for path in FIXTURES.rglob("run.json"))
+RUNS = stored_runs.runs_in(FIXTURES)
 FINISHED = [name for name in RUNS if name.endswith("finished")]
 INTERRUPTED = [name for name in RUNS if name.endswith("interrupted")]
 GAPS = [("museum", ["d15"]), ("flood-of-1931", ["d5"]), ("water-rights", ["d10"])]
@@ -62,10 +59,6 @@ def resume(name, folder, model, **changes):
     return auditor.run(read_queries(folder / file) if file else library.queries(3), folder / name, progress=False)
 
 
-def lines(path):
-    return (path / "results.jsonl").read_bytes().splitlines()
-
-
 def test_every_kind_of_run_is_there():
     assert (len(FINISHED), len(INTERRUPTED)) == (6, 7)
 
@@ -75,13 +68,7 @@ def test_it_opens_whole_and_reports(folder, name):
     run = Run(folder / name)
     assert (run.finished, len(run), run.summary.queries) == ((True, 3, 3) if name in FINISHED else (False, 1, 3))
     assert (run.manifest.mixed, run.manifest.package_version) == (False, None)
-    assert sum(run.summary.findings.values()) == len(run)
-    page = write_report(run).read_text()
-    for result in run.results:
-        assert list(run.documents(result)) == [*result.initial_ids, *result.candidate_ids]
-        assert all(result.documents[doc_id].text for gap in result.gaps for doc_id in gap.evidence)
-        assert result.query in page
-    assert name in FINISHED or "unfinished" in page
+    stored_runs.assert_is_whole_and_reports(run)
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -92,14 +79,7 @@ def test_its_settings_are_the_stored_ones_and_newer_ones_have_their_defaults(nam
 
 @pytest.mark.parametrize("name", RUNS)
 def test_it_exports_scores_and_is_judged_again(folder, name, model):
-    run = Run(folder / name)
-    labels = [gap.label for result in run for gap in result.gaps]
-    text = export(run, "csv", folder / "gaps.csv").read_text(encoding="utf-8-sig")
-    assert all(label.replace('"', '""') in text for label in labels)
-    scored = score(run, {result.query_id: result.candidate_ids[:1] for result in run})
-    assert (scored.scored, scored.recall_surfaced) == (len(run), 1)
-    assert rejudge(run, sample=5).engine == "local"
-    assert rejudge(run, model.llm(), sample=5).usage.calls == len(model.calls) > 0
+    stored_runs.assert_exports_scores_and_is_judged_again(Run(folder / name), model, folder / "gaps.csv")
 
 
 @pytest.mark.parametrize("name", FINISHED)
@@ -137,14 +117,11 @@ def test_it_resumes_with_its_results_ids_and_chunks(folder, name, model):
     before, run = Run(FIXTURES / name), resume(name, folder, model)
     assert (run.finished, len(run), run.summary.failed) == (True, 3, 0)
     assert before.results[0].retryable or lines(before.path)[0] in lines(run.path)
-    old, new = before.manifest, run.manifest
-    assert new.fingerprints.retriever == old.fingerprints.retriever
-    assert new.mixed == (new.fingerprints.engine != old.fingerprints.engine or new.settings != old.settings)
+    stored_runs.assert_mixed_only_by_an_upgrade(before, run)
     if (whole := before.path.with_name("finished")).exists():
-        served = [[(one.query_id, one.query, one.initial_ids) for one in results] for results in (run, Run(whole))]
-        assert served[0] == served[1]
-    results = lines(run.path)
-    assert resume(name, folder, model).manifest.upgrades == new.upgrades
+        assert stored_runs.served(run) == stored_runs.served(Run(whole))
+    results, upgrades = lines(run.path), run.manifest.upgrades
+    assert resume(name, folder, model).manifest.upgrades == upgrades
     assert kind_of(name) == "lean-custom" or lines(run.path) == results
 
 
