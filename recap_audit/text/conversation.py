@@ -31,7 +31,8 @@ def with_earlier_terms(last_turn: str, history: Sequence[Turn]) -> str:
     """`last_turn` as it is if it stands alone, and else followed by search terms in brackets.
 
     The terms are its own and then the main ones of `history`. Repeating its own keeps them ahead in a search, since
-    the user may have changed the subject.
+    the user may have changed the subject. It knows English pronouns, and a few Chinese and Japanese ones. In other
+    languages it catches only very short turns.
     """
     own = _terms(last_turn)
     size = sum(len(word) // 2 if _CJK_RUN.match(word) else 1 for word in own.values())

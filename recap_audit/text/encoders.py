@@ -42,6 +42,8 @@ _load_lock = threading.Lock()
 class Encoder:
     """A sentence transformer. One object serves many threads.
 
+    A text's vector is the model's `sentence_embedding` output, or else the mean of its first output.
+
     Args:
         folder: Holds model.onnx and tokenizer.json.
 

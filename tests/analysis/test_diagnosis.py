@@ -107,6 +107,7 @@ def test_near_copies_and_question_parts():
     assert question_parts("how do I undo it and how do I squash it") == ["how do I undo it", "how do I squash it"]
     assert question_parts("null vs blank") == ["null", "blank"]
     assert question_parts("Why is it slow?") == []
+    assert question_parts("Does it cover frost damage? (cover, frost, damage, pump)") == []
 
 
 def audit(tmp_path, query, rankings, cap=None, text=lambda name: f"About {name}."):

@@ -14,7 +14,7 @@ from recap_audit.engines.local.weights import WITH_ENCODER, Model, Weights
 from recap_audit.text.encoders import Encoder
 
 FALSE_ALARMS = 0.02  # the share of answered queries that may read as having no evidence, in any one corpus
-LEAD_PRECISION = {"": 0.3, WITH_ENCODER: 0.35}  # the share of gaps that are to be real, as a mean over corpora
+LEAD_PRECISION = 0.3  # the share of gaps that are to be real, as a mean over corpora
 _LEAD_THRESHOLDS = np.arange(0.1, 0.305, 0.01).tolist()
 
 
@@ -37,6 +37,7 @@ def fit_weights(
     models["link"] = Table([rows for pair in pools for rows in _link_rows(*pair)]).fit()
     models["evidence"] = Table([Rows(s.evidence_features, o.is_evidence, o.corpus, o.weight) for o, s in sets]).fit()
     models["missed"] = Table([_missed_rows(*pair) for pair in pools]).fit_calibrated()
+    thresholds["lead"] = _lead_threshold([(one, scores) for one, scores in pools if one.is_plain])
     stages: dict[str, tuple[list[tuple[Example, Scores]], Encoder | None]] = {"": (pools, None)}
     if encoder:
         pools = scored(encoded, encoder)
@@ -47,9 +48,7 @@ def fit_weights(
         stages[WITH_ENCODER] = (pools, encoder)
 
     for suffix, (pairs, using) in stages.items():
-        plain = [(one, scores) for one, scores in pairs if one.is_plain]
-        thresholds[f"lead{suffix}"] = _lead_threshold(plain, LEAD_PRECISION[suffix])
-        answered = [(one, scores) for one, scores in plain if one.is_evidence[: one.served].any()]
+        answered = [(one, scores) for one, scores in pairs if one.is_plain and one.is_evidence[: one.served].any()]
         deleted = scored([other for one, _ in answered for other in one.unanswered], using)
         rows = [Rows(s.answered_features, np.array([o.is_evidence.any()]), o.corpus, 1) for o, s in answered + deleted]
         models[f"answered{suffix}"] = Table(rows).fit(penalty=2)
@@ -75,8 +74,8 @@ def _missed_rows(example: Example, scores: Scores) -> Rows:
     return Rows(features, example.is_missed[rows], example.corpus, example.weight, rows >= example.served)
 
 
-def _lead_threshold(pairs: Sequence[tuple[Example, Scores]], wanted: float) -> float:
-    """The lowest threshold at which the gaps have the `wanted` precision."""
+def _lead_threshold(pairs: Sequence[tuple[Example, Scores]]) -> float:
+    """The lowest threshold at which the gaps have `LEAD_PRECISION`. An encoder's chances mean the same."""
     leads: dict[str, list[tuple[float, bool]]] = {}
     for example, scores in pairs:
         best = example.served + np.argsort(-scores.missed[example.served :], kind="stable")[:MAX_LEADS]
@@ -86,5 +85,5 @@ def _lead_threshold(pairs: Sequence[tuple[Example, Scores]], wanted: float) -> f
         listed = [is_real for chance, is_real in leads[corpus] if chance >= threshold]
         return (sum(listed) + threshold) / (len(listed) + 1)
 
-    enough = (bar for bar in _LEAD_THRESHOLDS if fmean(precision(corpus, bar) for corpus in leads) >= wanted)
+    enough = (bar for bar in _LEAD_THRESHOLDS if fmean(precision(corpus, bar) for corpus in leads) >= LEAD_PRECISION)
     return next(enough, _LEAD_THRESHOLDS[-1])

@@ -52,7 +52,7 @@ def local_overhead(retriever: Any, queries: Sequence[Query], folder: Path) -> di
     for result in audit.value:
         searches += [
             (result.query, retriever.k),
-            *((probe.question, auditor.settings.depth) for probe in result.probes),
+            *((probe.question, probe.depth or auditor.settings.depth) for probe in result.probes),
         ]
         searches += [(result.query, result.rank_depth)] if result.rank_depth else []
     alone = timed(lambda: sum(len(retriever.invoke(text, k=depth)) for text, depth in searches))

@@ -1,7 +1,6 @@
 """The engine that needs no LLM, key or download."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,6 +47,14 @@ class LocalEngine:
 
     A query's memory holds the `chances` of its likeliest documents, how full of `names` the served ones are, what each
     source of anchors has `left_open`, and whether there is `no_evidence`. Every step also works without it.
+
+    A candidate whose key sentence is already known is REDUNDANT, and a gap on the subject of a known document is a
+    SUB_TOPIC. Without a logged answer, the answer is the key sentences of up to three served documents.
+
+    The settings act as follows. Without `ledger` no bridge is followed, and without `grow_ledger` bridges come only
+    from the answer. `evidence_counts` asks about thin topics first, and `roles` doubles each role's best probe.
+    `failure_memory` discounts a document's other bridges when one fails. Without `bridge_evidence`, a document reached
+    through a bridge must also hold a word of the query that its source lacks.
 
     Args:
         weights: What the scorer was fitted to. Default: the shipped weights, or the file in RECAP_LOCAL_WEIGHTS.
@@ -137,7 +144,7 @@ class LocalEngine:
             return []
         scores = self._score_round(ctx, candidates)
         _remember_likeliest(ctx, scores)
-        ctx.memory.setdefault("no_evidence", _is_unanswered(scores))  # the first round sees the most
+        ctx.memory.setdefault("no_evidence", scores.is_unanswered)  # the first round sees the most
         return candidate_verdicts(ctx, scores)
 
     def cluster(self, ctx: StepContext, labels: Sequence[str]) -> list[Cluster]:
@@ -162,7 +169,7 @@ class LocalEngine:
         """Whether neither the served documents nor the first round's candidates are likely to answer the query."""
         if "no_evidence" in ctx.memory:
             return bool(ctx.memory["no_evidence"])
-        return not (ctx.case.initial or ctx.evidence) or _is_unanswered(self._score_round(ctx, []))
+        return not (ctx.case.initial or ctx.evidence) or self._score_round(ctx, []).is_unanswered
 
     def _score_set(self, query: str, passages: Sequence[Passage], settings: Settings) -> Scores:
         return Scores(passages, match(query, passages), self._weights, encoder=self._encoder(settings))
@@ -193,9 +200,3 @@ def _remember_likeliest(ctx: StepContext, scores: Scores) -> None:
     best = scores.known + np.argsort(-scores.evidence[scores.known :], kind="stable")[: probing.MAX_SOURCES]
     chances = {scores.passages[row].id: round(float(scores.evidence[row]), 4) for row in best.tolist()}
     ctx.memory["chances"] = {**ctx.memory.get("chances", {}), **chances}
-
-
-def _is_unanswered(scores: Scores) -> bool:
-    """The words must agree with an encoder, which may not know the corpus's language."""
-    is_low = scores.answered < scores.threshold("answered")
-    return is_low and (scores.encoder is None or _is_unanswered(replace(scores, encoder=None)))

@@ -13,7 +13,7 @@ With a sentence encoder, the likeliest documents go through the last three again
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -37,6 +37,7 @@ _MAX_SOURCES = 4
 _MIN_SOURCE_CHANCE = 0.08
 _NEIGHBOURS = 8
 _COPY_FROM = 0.6  # the overlap of terms at which a document begins to look like a copy
+_USUALLY_ABSENT = 0.25  # of a query; people often name a thing or two that the answer does not
 _CHUNK_NUMBERS = re.compile(r"(?:[#:_-]\d{1,9}){1,3}$")
 
 
@@ -83,9 +84,11 @@ class Scores:
         """The chance that the set answers the query at all."""
         return float(self.weights.models[self._named("answered")](self.answered_features)[0])
 
-    def threshold(self, name: str) -> float:
-        """The fitted threshold called `name`, for the encoder in use."""
-        return self.weights.thresholds[self._named(name)]
+    @property
+    def is_unanswered(self) -> bool:
+        """Whether `answered` is under its threshold. The words must agree with an encoder, which may not know them."""
+        is_low = self.answered < self.weights.thresholds[self._named("answered")]
+        return is_low and (self.encoder is None or replace(self, encoder=None).is_unanswered)
 
     def bridges(self, row: int) -> list[Bridge]:
         """The phrases of the document in `row` that may lead to more evidence, best first."""
@@ -181,7 +184,12 @@ class Scores:
             "new_term": new_terms.max(axis=1, initial=0)[rows] * names,
             "rank": reciprocal_ranks[rows] * names,
         }
-        return features | {"step_behind": self.encoder_features["step_behind"]} if with_meanings else features
+        if with_meanings:
+            meaning = self.encoder_features["meaning"]
+            best_known = np.sort(meaning[self.encoded < self.known] if self.known else meaning)[-3:].mean()
+            features["ahead_of_known"] = (meaning - best_known) * (1 - names)
+            features["step_behind"] = self.encoder_features["step_behind"]
+        return features
 
     @cached_property
     def answered_features(self) -> Features:
@@ -192,7 +200,7 @@ class Scores:
         features = {
             "best_match": float(logit(self.alone.max())),
             "similarity": float((matches.vectors @ question.vector).max()),
-            "absent_words": float(question.weights @ (is_word & ~matches.has.any(axis=0))),
+            "absent_words": max(0.0, float(question.weights @ (is_word & ~matches.has.any(axis=0))) - _USUALLY_ABSENT),
         }
         if self.encoder:
             features["meaning"] = closest_meaning(self.encoder, self.matches, self.encoded)

@@ -62,7 +62,8 @@ def candidate_verdicts(ctx: StepContext, scores: Scores) -> list[Verdict]:
     for row in (scores.known + np.argsort(-scores.missed[scores.known :], kind="stable")).tolist():
         # A later round's few candidates look better than they are, unless they follow what an earlier round found.
         may_lead = ctx.iteration <= 1 or len(ctx.case.initial) <= scores.source[row] < scores.known
-        bar = scores.threshold("lead") if may_lead and earlier_gaps + len(gaps) < MAX_LEADS else HEADLINE_CONFIDENCE
+        may_lead &= earlier_gaps + len(gaps) < MAX_LEADS
+        bar = scores.weights.thresholds["lead"] if may_lead else HEADLINE_CONFIDENCE
         is_likely = bool(scores.missed[row] >= bar)
         verdicts[row] = verdict = _verdict(ctx, scores, row, is_likely)
         if verdict.verdict in NOVEL:

@@ -21,7 +21,8 @@ from recap_audit.retrievers.builtin import open_corpus, open_index
 from recap_audit.state.records import Passage
 
 DEMO = Path(inputs.__file__).parent / "demo"
-RESULTS = {(2, "834711321f1859cd"): "e75afa0040e8"}  # the demo's, by rules and weights; never edit an entry
+# The demo's, by rules and weights. Never edit an entry.
+RESULTS = {(2, "834711321f1859cd"): "e75afa0040e8", (3, "fb871b80315346d6"): "0e741eb3f4c3"}
 QUERY = "Who founded the firm that operates the Keldar Tramway?"
 TEXTS = {
     "tram": "The Keldar Tramway is operated by Brovik Transit. It climbs Mount Isk four times a day.",
