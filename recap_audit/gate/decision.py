@@ -131,7 +131,7 @@ def decide(measured: Measurements, rules: Rules, unmet_preconditions: Sequence[s
     reasons = [
         f"{found}: an improvement." if improved else f"{found}; a drop of {allowed} is allowed.",
         f"These {count} queries could detect a drop of {detectable_drop(measured.topics, rules.max_drop):.3f} "
-        "or more, four times in five.",
+        "or more four times in five, even if it hit only a few of them.",
     ]
     small_fall = f"The fall is within the {allowed} allowed, but it is not chance: its interval excludes zero."
     return Ruling("pass", reasons, [*gone, *([small_fall] if surely_fell else [])], improved)

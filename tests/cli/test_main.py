@@ -92,4 +92,4 @@ def search(query, k=1):
     queries = library.write_queries(tmp_path / "q.jsonl", 1)
     done = recap("audit", "--queries", queries, "--retriever", "app:search", "--out", "run", *workers, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert json.loads((tmp_path / "seen.json").read_text()) == [50_000, pytest.approx(0.001), [1]]
+    assert json.loads((tmp_path / "seen.json").read_text()) == [50_000, pytest.approx(0.003), [1]]

@@ -114,7 +114,7 @@ class _Test:
             candidate=chosen if holds else None,
             chosen=chosen,
             gain=gain,
-            text=text if holds else f"The sample can't tell. {text}",
+            text=f"Confirmed: {text}" if holds else f"The sample can't tell. {text}",
         )
 
     def _against_today(self, chosen: str) -> tuple[Interval, str]:

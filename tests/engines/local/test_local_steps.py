@@ -173,9 +173,7 @@ def test_the_bridge_is_the_person_and_not_the_nationality():
 
 
 def test_a_later_round_adds_no_lead_unless_it_follows_found_evidence():
-    candidate = Candidate(
-        passage=Passage(id="set", title="Film sets", text="Carpenters built a quay in the harbour.")
-    )
+    candidate = Candidate(passage=Passage(id="set", title="Film sets", text="Carpenters built a quay in the harbour."))
     engine = LocalEngine(replace(default_weights(), thresholds={"lead": 0.0, "answered": 0.0}))
     verdicts = [engine.judge(replace(first_round(), iteration=number), [candidate])[0].verdict for number in (1, 2)]
     assert verdicts == ["NEW_TOPIC", "IRRELEVANT"]
