@@ -152,7 +152,7 @@ def export_note(overview: Overview) -> str:
     summary, unanswered = overview.summary, overview.findings["no_evidence"]
     counts = ", ".join(f"{count:,} {label}" for label, count in query_counts(overview).values())
     lines = [
-        f"{headline(overview)}. These are the verdicts of the engine “{overview.manifest.engine}”, not of people.",
+        f"{headline(overview)}. Labelled by the engine: {overview.manifest.engine}.",
         f"Queries: {counts or 'none'}.",
         f"Not audited: {summary.failed:,} failed and {summary.unfinished:,} unfinished queries; "
         f"{summary.unjudged:,} unjudged and {summary.screened:,} screened documents.",
