@@ -153,7 +153,7 @@ def _footer(overview: Overview) -> Iterator[str]:
         work += f". Gaps a query: {number(summary.gap_count)}. Gap rate: {number(summary.gap_rate)}"
     yield _line("Documents: ", work + ".")
     cost = f"{dollars(summary.usage.cost_usd)}: {wording.spending(summary.usage)}"
-    encoder = ", with an encoder" if manifest.settings.encoder not in (None, "", "wordllama") else ""
+    encoder = ", with an encoder" if manifest.settings.uses_encoder else ""
     yield _line("Engine: ", manifest.engine, f"{profile}{encoder}. Cost {cost}.")
     yield from filter(None, (wording.engine_limit(overview), wording.model_audit_offer(overview)))
     report = path / REPORT

@@ -122,6 +122,11 @@ class Settings(Options):
     )
     prompts: dict[str, str] = Field({}, description="Your own template text, by prompt name.")
 
+    @property
+    def uses_encoder(self) -> bool:
+        """Whether `encoder` names a sentence encoder, and not the default word vectors."""
+        return self.encoder not in (None, "", "wordllama")
+
     def model_post_init(self, _: Any) -> None:
         # An Auditor applies its engine's own values. Until then, `depth` reads as programs have been told that it does.
         self._fill_from({**LEAN, "depth": 10})

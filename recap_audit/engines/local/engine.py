@@ -144,7 +144,8 @@ class LocalEngine:
             return []
         scores = self._score_round(ctx, candidates)
         _remember_likeliest(ctx, scores)
-        ctx.memory.setdefault("no_evidence", scores.is_unanswered)  # the first round sees the most
+        if "no_evidence" not in ctx.memory:  # the first round sees the most
+            ctx.memory["no_evidence"] = scores.is_unanswered
         return candidate_verdicts(ctx, scores)
 
     def cluster(self, ctx: StepContext, labels: Sequence[str]) -> list[Cluster]:
@@ -188,7 +189,7 @@ class LocalEngine:
         return probing.document_anchors(ctx, scores, chances, ctx.memory.get("names", scores.matches.names))
 
     def _encoder(self, settings: Settings) -> Encoder | None:
-        if settings.encoder in (None, "", "wordllama"):
+        if not settings.uses_encoder:
             return None
         encoder = load_encoder(settings.encoder or "")
         if f"evidence{WITH_ENCODER}" not in self._weights.models:

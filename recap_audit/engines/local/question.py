@@ -45,8 +45,7 @@ class Question:
         """The question with `phrase` in place of its words that hold the `unwanted` terms."""
         pieces = []
         for piece in self.text.split():
-            columns = [self.column[word.term] for word in content_words(piece) if word.term in self.column]
-            if columns and unwanted[columns].all():
+            if (columns := self._columns(piece)) and unwanted[columns].all():
                 piece, phrase = phrase, ""
             pieces.append(piece)
         return " ".join(filter(None, [*pieces, phrase]))
@@ -59,7 +58,10 @@ class Question:
     @cached_property
     def _pieces(self) -> dict[str, list[int]]:
         pieces = [piece.strip(_SIGNS) for piece in _UNSPACED_RUN.sub(_spaced, self.text).split()]
-        return {p: [self.column[w.term] for w in content_words(p) if w.term in self.column] for p in pieces}
+        return {piece: self._columns(piece) for piece in pieces}
+
+    def _columns(self, piece: str) -> list[int]:
+        return [self.column[word.term] for word in content_words(piece) if word.term in self.column]
 
 
 @lru_cache(maxsize=128)
